@@ -1,0 +1,55 @@
+"""What tilestream raises and warns, and the wording that its messages share."""
+
+import difflib
+import re
+import warnings
+from collections.abc import Iterable
+from importlib import import_module
+from types import ModuleType
+
+_URL_SECRETS = re.compile(r"(?P<scheme>\b[a-z][a-z0-9+]*://)(?:[^/\s]*@)?(?P<place>[^\s?'\"]*)(?:\?[^\s'\"]*)?", re.I)
+
+
+class TilestreamError(ValueError):
+    """A job that cannot be done as asked. The message names the cause and what to change."""
+
+    def __init__(self, message: str) -> None:
+        super().__init__(redact(message))
+
+
+class StoppedError(TilestreamError):
+    """A read, a write or a worker failed. The job itself is sound, so its finished tiles are worth keeping."""
+
+
+class TilestreamWarning(UserWarning):
+    """The job goes on, but its result may not be the one that was meant."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(redact(message), TilestreamWarning, stacklevel=2)
+
+
+def redact(text: str) -> str:
+    """Remove the password and the query, which may be a signature, from every URL in a text."""
+    return _URL_SECRETS.sub(r"\g<scheme>\g<place>", text)
+
+
+def listing(names: Iterable[object], limit: int = 16) -> str:
+    """Join names for a message, leaving out the middle of a long list."""
+    words = [str(name) for name in names]
+    return ", ".join(words if len(words) <= limit else [*words[: limit - 2], "...", words[-1]])
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """A sentence that offers the nearest known word, or else all of them."""
+    known = list(known)
+    nearest = difflib.get_close_matches(word, known, n=1)
+    return f"Did you mean '{nearest[0]}'?" if nearest else f"The choices are: {listing(known, 40)}."
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say how to install it."""
+    try:
+        return import_module(module)
+    except ImportError:
+        raise TilestreamError(f"This needs {module}. Install it with: pip install 'tilestream[{extra}]'") from None

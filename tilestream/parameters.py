@@ -1,0 +1,86 @@
+"""Parameters declared once, for Python, the command line and YAML alike."""
+
+import os
+import re
+from typing import Annotated, Any
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError
+
+from tilestream.errors import TilestreamError, suggestion
+
+_SIZE = re.compile(r"\s*(\d+\.?\d*(?:e\d+)?|\.\d+)\s*(?:([kmgt])(i?))?b?\s*", re.I)
+
+
+class ParameterError(TilestreamError):
+    """A refused value. It knows its key, so that a flag or a line of a config can be named in its place."""
+
+    def __init__(self, key: str | None, problem: str) -> None:
+        super().__init__(f"{key}: {problem}" if key else problem)
+        self.key, self.problem = key, problem
+
+    def __reduce__(self) -> tuple[type, tuple[str | None, str]]:
+        return type(self), (self.key, self.problem)
+
+
+class Parameters(BaseModel):
+    """An immutable set of checked values. Each field gives its type, range, default and help."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, defer_build=True)
+
+    def __init__(self, /, **values: Any) -> None:
+        known = type(self).model_fields
+        for key in sorted(values.keys() - known.keys()):
+            raise ParameterError(key, f"no such parameter. {suggestion(key, known)}")
+        try:
+            super().__init__(**values)
+        except ValidationError as error:
+            raise _explain(error, values) from None
+
+    def given(self) -> dict[str, Any]:
+        """The values that were set, without the defaults."""
+        return {key: getattr(self, key) for key in type(self).model_fields if key in self.model_fields_set}
+
+    def __repr_args__(self) -> Any:
+        return self.given().items()
+
+
+def _explain(error: ValidationError, values: dict[str, Any]) -> ParameterError:
+    faults = error.errors()
+    place = faults[0]["loc"][:1]
+    # A value of a union type fails once for each alternative.
+    reasons = dict.fromkeys(fault["msg"].removeprefix("Value error, ") for fault in faults if fault["loc"][:1] == place)
+    problem = " or ".join(reason.removeprefix("Input should be ").split(", unable")[0] for reason in reasons)
+    key = str(place[0]) if place else None
+    if faults[0]["msg"].startswith("Input should be "):
+        problem = f"should be {problem}" + (f", not {values[key]!r:.60}" if key in values else "")
+    return ParameterError(key, problem.rstrip(".") + ".")
+
+
+def _split(value: Any) -> Any:
+    if isinstance(value, str):
+        return [word.strip() for word in value.split(",")]
+    return [value] if isinstance(value, int | float) else value
+
+
+def _bytes(value: Any) -> Any:
+    if not isinstance(value, str):
+        return value
+    match = _SIZE.fullmatch(value)
+    if not match:
+        raise ValueError(f"{value!r:.60} is not a size. Write it like 600MB, 2GB or 2GiB")
+    number, prefix, binary = match.groups()
+    return int(float(number) * (1024 if binary else 1000) ** (" kmgt".index((prefix or " ").lower())))
+
+
+def _text(value: Any) -> Any:
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+CommaSeparated = BeforeValidator(_split)
+"""Marks a tuple that may also be given as one value, or as text such as "2,4,6"."""
+
+Size = Annotated[int, BeforeValidator(_bytes)]
+"""A number of bytes, which may be written as "2GB", "2 gb" or "2GiB"."""
+
+Location = Annotated[str, BeforeValidator(_text)]
+"""A path or URL."""

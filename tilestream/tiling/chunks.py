@@ -1,0 +1,107 @@
+"""Arrays kept as compressed chunk files, which tasks write and read with no shared state.
+
+The files are those of a Zarr array. Its metadata is added only when a result is whole, so that no program can open an
+unfinished one, and a task compresses on its own thread instead of queueing for Zarr's event loop.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from numcodecs.zstd import Zstd
+from numpy.typing import DTypeLike
+
+from tilestream.errors import StoppedError
+from tilestream.tiling.folder import Folder
+from tilestream.tiling.raster import Block, Layout, Source
+from tilestream.tiling.window import Shape, Tiling, Window
+
+
+@dataclass(frozen=True)
+class Layer:
+    """The declaration of an array that a pass writes."""
+
+    dtype: DTypeLike
+    description: str = ""
+    kind: Literal["classes", "mask", "ids", "values"] = "values"
+    """How to draw it: a few classes, 1 and 0, any number of ids over a background of 0, or a continuous quantity."""
+    count: int = 1
+    """Bands. Only scratch arrays may have several."""
+
+    @property
+    def nodata(self) -> float:
+        dtype: np.dtype = np.dtype(self.dtype)
+        return np.nan if dtype.kind == "f" else int(np.iinfo(dtype).max)
+
+
+def label_dtype(highest: int) -> np.dtype:
+    """The smallest unsigned dtype that holds labels up to `highest`, with its largest value free for nodata."""
+    return np.min_scalar_type(int(highest) + 1)
+
+
+@dataclass(frozen=True)
+class Encoding:
+    side: int
+    """The side of a chunk, where the tile allows it."""
+    level: int
+    """Zstandard's compression level."""
+    key: str = "{}.{}"
+
+
+# Scratch chunks are small because halos cut into them, and lightly compressed because they are short-lived.
+SCRATCH = Encoding(side=512, level=-5)
+
+
+class ChunkedArray(Source):
+    """An array whose chunks nest in the tiles that write it. Read as a raster, its layer's nodata is not valid."""
+
+    def __init__(self, folder: Folder, layer: Layer, tiling: Tiling, encoding: Encoding = SCRATCH) -> None:
+        dtype = np.dtype(layer.dtype)
+        super().__init__(tiling.shape, layer.count, dtype, Layout(layer.count * dtype.itemsize + 2))
+        self.folder, self.layer, self.encoding, self.key = folder, layer, encoding, folder.url
+        self.chunks = Tiling(tiling.shape, _chunk_shape(tiling, encoding.side))
+
+    def write(self, tile: Window, values: np.ndarray) -> None:
+        values = values.reshape(self.count, *tile.shape).astype(self.dtype, casting="safe", copy=False)
+        codec = Zstd(self.encoding.level)
+        for chunk in self.chunks.touching(tile):
+            part = values[:, *chunk.inside(tile)]
+            if chunk.shape != self.chunks.tile:
+                whole = np.full((self.count, *self.chunks.tile), self.layer.nodata, self.dtype)
+                whole[:, : chunk.shape[0], : chunk.shape[1]] = part
+                part = whole
+            self.folder.put(self._name(chunk), codec.encode(np.ascontiguousarray(part)))
+
+    def values(self, window: Window) -> np.ndarray:
+        """A window's pixels as (band, row, col), with no judgement of which are valid."""
+        values = np.empty((self.count, *window.shape), self.dtype)
+        buffer = np.empty((self.count, *self.chunks.tile), self.dtype)
+        for chunk in self.chunks.touching(window):
+            content = self.folder.get(self._name(chunk))
+            if not content:
+                raise StoppedError(f"{self.folder.url} has lost its {chunk}. Start again with --overwrite.")
+            Zstd().decode(content, buffer)
+            shared = chunk.overlap(window)
+            values[:, *shared.inside(window)] = buffer[:, *shared.inside(chunk)]
+        return values
+
+    def decode(self, window: Window) -> Block:
+        values = self.values(window)
+        return Block(values, ~np.isnan(values[0]) if self.dtype.kind == "f" else values[0] != self.layer.nodata, window)
+
+    def _name(self, chunk: Window) -> str:
+        return self.encoding.key.format(*self.chunks.position(chunk))
+
+
+def _chunk_shape(tiling: Tiling, side: int) -> Shape:
+    rows = _chunk_length(tiling.tile[0], tiling.shape[0], side)
+    # Tiles of a few long rows get longer chunks, to keep the number of files down.
+    return rows, _chunk_length(tiling.tile[1], tiling.shape[1], side * max(1, min(side // rows, 4)))
+
+
+def _chunk_length(tile: int, scene: int, wanted: int) -> int:
+    if tile >= scene:
+        return min(scene, wanted)
+    return next((length for length in range(min(tile, wanted), wanted // 4, -1) if tile % length == 0), tile)

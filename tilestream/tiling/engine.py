@@ -1,0 +1,106 @@
+"""Running jobs: their passes go through the tiles together, and what is finished is never done again."""
+
+from __future__ import annotations
+
+import uuid
+from collections.abc import Mapping
+from contextlib import nullcontext
+from dataclasses import dataclass, field
+from typing import Any
+
+from tilestream.errors import StoppedError
+from tilestream.tiling.chunks import ChunkedArray
+from tilestream.tiling.folder import Folder
+from tilestream.tiling.passes import Job, Outcome, Pass, Result
+from tilestream.tiling.progress import progress_bar
+from tilestream.tiling.records import Records, pack, unpack
+from tilestream.tiling.schedulers import Scheduler
+from tilestream.tiling.sweep import Assignment, Guard, Sweep
+from tilestream.tiling.window import Tiling
+
+
+@dataclass(frozen=True)
+class Claim:
+    """The right to write to a scratch folder. The latest run to stake it holds it."""
+
+    folder: Folder
+    token: bytes = field(default_factory=lambda: uuid.uuid4().bytes)
+
+    def stake(self) -> None:
+        self.folder.put("owner", self.token)
+
+    def held(self) -> bool:
+        return self.folder.get("owner") == self.token
+
+    def check(self) -> None:
+        if not self.held():
+            raise StoppedError(
+                f"{self.folder.url} is not this run's: another run has taken it over, or a worker cannot reach it."
+            )
+
+
+@dataclass
+class Engine:
+    tiling: Tiling
+    scheduler: Scheduler
+    claim: Claim
+    guard: Guard = nullcontext
+    resumable: bool = False
+    progress: bool = False
+    titles: list[str] = field(default_factory=list)
+    """One entry for each time that the tiles were gone through."""
+
+    def run(self, job: Job[Result], name: str = "job") -> Result:
+        return self.run_together({name: job})[name]
+
+    def run_together(self, jobs: Mapping[str, Job[Result]]) -> dict[str, Result]:
+        """Advance jobs in step, so that they share their reads. Their names must be the same when a run resumes."""
+        results: dict[str, Result] = {}
+        outcomes: dict[str, Any] = dict.fromkeys(jobs)
+        turn = 0
+        while outcomes:
+            groups: dict[Any, dict[str, Pass]] = {}
+            for name, outcome in outcomes.items():
+                try:
+                    task = jobs[name].send(outcome)
+                except StopIteration as stop:
+                    results[name] = stop.value
+                else:
+                    groups.setdefault((task.tiling or self.tiling, task.in_order, task.in_process), {})[name] = task
+            outcomes = {}
+            for (tiling, _, _), tasks in groups.items():
+                outcomes |= self._complete(tasks, tiling, turn)
+            turn += 1
+        return {name: results[name] for name in jobs}
+
+    def _complete(self, tasks: dict[str, Pass], tiling: Tiling, turn: int) -> dict[str, Outcome]:
+        folders = {name: self.claim.folder / name / "{}-{}x{}".format(turn, *tiling.tile) for name in tasks}
+        assignments = {name: self._assign(task, folders[name], tiling) for name, task in tasks.items()}
+        saved = {name: folders[name].get("summary") for name in tasks if assignments[name].resumed}
+        summaries = {name: unpack(content) for name, content in saved.items() if content}
+        pending = sorted((name for name in tasks if name not in summaries), key=lambda name: -tasks[name].halo)
+        if pending:
+            for name, summary in zip(
+                pending, self._sweep([assignments[name] for name in pending], tiling), strict=True
+            ):
+                summaries[name] = summary
+                if self.resumable:
+                    self.claim.check()
+                    folders[name].put("summary", pack(summary))
+        return {name: Outcome(tiling, summaries[name], one.records, one.arrays) for name, one in assignments.items()}
+
+    def _assign(self, task: Pass, folder: Folder, tiling: Tiling) -> Assignment:
+        arrays = {
+            name: ChunkedArray(task.homes.get(name, folder / "arrays" / name), layer, tiling, task.encoding)
+            for name, layer in task.arrays.items()
+        }
+        receipts = Records(folder / "done", tiling) if self.resumable else None
+        resumed = self.resumable and folder.exists()
+        return Assignment(task, arrays, Records(folder / "records", tiling), receipts, resumed, self.claim.check)
+
+    def _sweep(self, assignments: list[Assignment], tiling: Tiling) -> list[Any]:
+        title = " + ".join(dict.fromkeys(assignment.task.title for assignment in assignments))
+        self.titles.append(title)
+        scheduler = self.scheduler.in_process() if assignments[0].task.in_process else self.scheduler
+        with progress_bar(title, tiling, self.progress) as advance:
+            return scheduler.compute(Sweep(assignments, tiling, self.guard, advance))

@@ -1,0 +1,113 @@
+"""A folder on a disk or in object storage, whose files appear whole or not at all."""
+
+from __future__ import annotations
+
+import os
+import shutil
+import tempfile
+import uuid
+import weakref
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from tilestream.errors import StoppedError, import_extra
+
+
+@dataclass(frozen=True)
+class Folder:
+    url: str
+    """An absolute path, or an s3:// address."""
+    keeper: object = field(default=None, compare=False, repr=False)
+    """Holds a temporary folder in being for as long as anything inside it is referred to."""
+
+    @classmethod
+    def temporary(cls, parent: str | None = None) -> Folder:
+        """A folder that is made by its first file, and removed once nothing refers to it."""
+        url, keeper = f"{parent or tempfile.gettempdir()}/tilestream-{uuid.uuid4().hex}", _Keeper()
+        weakref.finalize(keeper, cls(url).remove)
+        return cls(url, keeper)
+
+    @property
+    def remote(self) -> bool:
+        return "://" in self.url
+
+    def __truediv__(self, name: str) -> Folder:
+        return Folder(f"{self.url}/{name}", self.keeper)
+
+    def get(self, name: str) -> bytes | None:
+        """A file's bytes, or None if there is no such file."""
+        with self._explained("read"), suppress(FileNotFoundError, NotADirectoryError):
+            return self._bucket.cat_file(f"{self.url}/{name}") if self.remote else Path(self.url, name).read_bytes()
+        return None
+
+    def put(self, name: str, content: bytes) -> None:
+        with self._explained("write to"):
+            if self.remote:
+                self._bucket.pipe_file(f"{self.url}/{name}", content)
+                return
+            path = Path(self.url, name)
+            draft = path.with_name(f".{uuid.uuid4().hex}.draft")
+            try:
+                draft.write_bytes(content)
+            except FileNotFoundError:
+                path.parent.mkdir(parents=True, exist_ok=True)
+                draft.write_bytes(content)
+            draft.replace(path)
+
+    def take(self, name: str, file: Path) -> None:
+        """Move a local file of any size in."""
+        with self._explained("write to"):
+            if self.remote:
+                self._bucket.put_file(str(file), f"{self.url}/{name}")
+                file.unlink()
+            else:
+                file.replace(Path(self.url, name))
+
+    def names(self) -> list[str]:
+        """What the folder holds; nothing if it does not exist."""
+        with self._explained("list"), suppress(FileNotFoundError, NotADirectoryError):
+            if self.remote:
+                return sorted(path.rsplit("/", 1)[-1] for path in self._bucket.ls(self.url, detail=False))
+            return sorted(path.name for path in Path(self.url).iterdir())
+        return []
+
+    def exists(self) -> bool:
+        with self._explained("read"):
+            return self._bucket.exists(self.url) if self.remote else os.path.lexists(self.url)
+
+    def remove(self) -> None:
+        """Delete the folder, or the file of that name, if there is one."""
+        with self._explained("delete"), suppress(FileNotFoundError):
+            if self.remote:
+                self._bucket.rm(self._bucket.find(self.url) or self.url)
+            elif Path(self.url).is_dir() and not Path(self.url).is_symlink():
+                shutil.rmtree(self.url)
+            else:
+                Path(self.url).unlink()
+
+    def remove_drafts(self) -> None:
+        """Delete the half-written files that a killed process left."""
+        if not self.remote:
+            for draft in Path(self.url).rglob(".*.draft"):
+                draft.unlink()
+
+    @property
+    def _bucket(self) -> Any:
+        # Other processes write here too, so no listing may be remembered.
+        return import_extra("s3fs", "s3").S3FileSystem(use_listings_cache=False)
+
+    @contextmanager
+    def _explained(self, verb: str) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            if not isinstance(error, OSError) and not type(error).__module__.startswith("botocore"):
+                raise
+            raise StoppedError(f"Cannot {verb} {self.url}: {getattr(error, 'strerror', None) or error}.") from None
+
+
+class _Keeper:
+    pass

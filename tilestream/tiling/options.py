@@ -1,0 +1,70 @@
+"""The options that say how a job runs. None of them changes its result."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Annotated
+
+import psutil
+from dask.system import CPU_COUNT
+from pydantic import Field, PositiveInt
+
+from tilestream.parameters import CommaSeparated, Location, Parameters, Size
+from tilestream.tiling.plan import MB, Demand, Plan, Planner
+from tilestream.tiling.raster import Layout
+from tilestream.tiling.schedulers import Scheduler, Threads
+from tilestream.tiling.window import Shape
+
+
+class Running(Parameters):
+    tile: Annotated[tuple[PositiveInt, ...], CommaSeparated, Field(min_length=1, max_length=2)] | None = Field(
+        default=None,
+        description="A tile's side in pixels, or ROWS,COLS. By default it follows the file and the budget.",
+    )
+    memory: Annotated[Size, Field(gt=0)] | None = Field(
+        default=None,
+        description="The most memory that a process may use, such as 600MB. By default 500MB and as much again for "
+        "each worker, up to half of the machine's.",
+    )
+    workers: int | None = Field(
+        default=None, ge=1, le=4096, description="The most tiles to work on at once. By default, one for each core."
+    )
+    scheduler: str | None = Field(
+        default=None,
+        description="threads, local (a cluster of processes on this machine) or the address of a dask scheduler. "
+        "By default the current dask Client if there is one, and otherwise threads.",
+    )
+    scratch: Location | None = Field(
+        default=None, description="The folder for temporary arrays of fit and apply. A run keeps its own in its output."
+    )
+    progress: bool = Field(default=False, description="Show each pass's progress on stderr.")
+
+
+@dataclass(frozen=True)
+class Resources:
+    """The workers and memory at hand."""
+
+    workers: int
+    budget: int
+    tile: Shape | None
+    cluster: Scheduler | None = None
+
+    def plan(self, shape: Shape, layout: Layout, demand: Demand, tile: Shape | None = None) -> Plan:
+        planner = Planner(shape, layout, demand, self.budget, clustered=self.cluster is not None)
+        return planner.plan(self.workers, tile or self.tile)
+
+    def scheduler(self, plan: Plan) -> Scheduler:
+        return self.cluster or Threads(plan.workers)
+
+
+@contextmanager
+def acquire(options: Running) -> Iterator[Resources]:
+    yield local_resources(options)
+
+
+def local_resources(options: Running) -> Resources:
+    workers = options.workers or CPU_COUNT
+    budget = options.memory or min(500 * MB * (1 + workers), psutil.virtual_memory().total // 2)
+    return Resources(workers, budget, (options.tile[0], options.tile[-1]) if options.tile else None)

@@ -1,0 +1,82 @@
+"""How a step asks for work: it is a generator that yields passes, and is sent the outcome of each.
+
+A step so written holds no scheduling. The engine can run the passes of several steps together, and can answer a pass
+from disk when a run resumes. For that, what a step yields must depend only on its scene, parameters and outcomes.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Generator, Mapping
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, TypeAlias, TypeVar
+
+import numpy as np
+
+from tilestream.tiling.chunks import SCRATCH, ChunkedArray, Encoding, Layer
+from tilestream.tiling.folder import Folder
+from tilestream.tiling.raster import Block, Raster
+from tilestream.tiling.records import Records
+from tilestream.tiling.window import Tiling, Window
+
+Result = TypeVar("Result")
+
+
+@dataclass(frozen=True)
+class Piece:
+    """What a task makes of one tile."""
+
+    arrays: Mapping[str, np.ndarray] = field(default_factory=dict)
+    """The tile's pixels of each array that the pass declares."""
+    summary: Any = None
+    """Plain data, merged with the other tiles' in a tree."""
+    record: Any = None
+    """Plain data, kept on disk under this tile."""
+
+
+@dataclass(frozen=True)
+class Pass:
+    """One visit to every tile."""
+
+    title: str
+    work: Callable[[Window], Piece]
+    """Reads what it needs for a tile. It must be picklable, and safe to repeat."""
+    merge: Callable[[Any, Any], Any] | None = None
+    """Joins the summaries of two neighbouring runs of tiles, the earlier first. It must not change either."""
+    arrays: Mapping[str, Layer] = field(default_factory=dict)
+    publish: bool = False
+    """Whether the arrays are the step's result rather than scratch. A step has one such pass."""
+    halo: int = 0
+    """How far beyond a tile it reads. Of passes that run together, the widest reads for all."""
+
+    # The rest is set by the engine's own layers, not by steps.
+    homes: Mapping[str, Folder] = field(default_factory=dict)
+    encoding: Encoding = SCRATCH
+    tiling: Tiling | None = None
+    in_order: bool = False
+    in_process: bool = False
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What a finished pass leaves."""
+
+    tiling: Tiling
+    summary: Any
+    records: Records
+    arrays: Mapping[str, ChunkedArray]
+
+
+Job: TypeAlias = Generator[Pass, Outcome, Result]
+
+
+def summarise(
+    title: str, raster: Raster, function: Callable[[Block], Result], merge: Callable[[Result, Result], Result]
+) -> Job[Result]:
+    """Reduce a raster to one value. `merge` must be exact, so that the tiling cannot show in it."""
+    outcome = yield Pass(title, partial(_summarise_tile, raster, function), merge)
+    return outcome.summary
+
+
+def _summarise_tile(raster: Raster, function: Callable[[Block], Any], tile: Window) -> Piece:
+    return Piece(summary=function(raster.read(tile)))

@@ -1,0 +1,201 @@
+"""The memory plan: the tile size and worker count that keep a job under its budget."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+from tilestream.errors import TilestreamError
+from tilestream.tiling.raster import Access, Layout
+from tilestream.tiling.sweep import FAN_IN
+from tilestream.tiling.window import Shape, Tiling
+
+MB = 10**6
+PROCESS_BYTES = 290 * MB
+"""Python with its libraries, and Numba while it compiles."""
+WORKER_BYTES = 12 * MB
+"""A thread's codecs, chunk buffers and open files."""
+CACHE_BYTES = 16 * MB
+"""GDAL's block cache. Tiles follow the file's blocks, so more would buy nothing."""
+GRAPH_BYTES = 3000
+"""dask's bookkeeping for one tile."""
+SLACK = 1.25
+"""Memory that the allocator keeps after arrays are freed."""
+LEAST_SIDE = 128
+MOST_TILES = 4_000_000
+
+
+@dataclass(frozen=True)
+class Demand:
+    """What a step needs at its peak, on its worst input, beside the pixels that it reads."""
+
+    pixel_bytes: float
+    """For each pixel of a tile with its halo."""
+    halo: int = 0
+    """The widest reach of any pass. A step that joins across seams gives at least 1, and so gets square tiles."""
+    task_bytes: int = 0
+    """For each running task, whatever the tile's size."""
+    summary_bytes: int = 0
+    """The largest summary, of which the merge tree holds several."""
+    solve_bytes: int = 0
+    """Between passes and while tables are written, with the libraries that only this step loads."""
+    side: int = 2048
+    """The tile side beyond which the step gains nothing."""
+    passes: tuple[str, ...] = ()
+    """The titles of its passes, for a dry run."""
+    advice: str = ""
+    """What to change if the job does not fit, such as "lower --max-extent"."""
+
+    @classmethod
+    def of_all(cls, demands: Sequence[Demand]) -> Demand:
+        """Steps take turns on a tile, but their summaries and solutions are held together."""
+        return cls(
+            max(demand.pixel_bytes for demand in demands),
+            max(demand.halo for demand in demands),
+            max(demand.task_bytes for demand in demands),
+            sum(demand.summary_bytes for demand in demands),
+            sum(demand.solve_bytes for demand in demands),
+            min(demand.side for demand in demands),
+            advice=", or ".join(dict.fromkeys(demand.advice for demand in demands if demand.advice)),
+        )
+
+
+@dataclass(frozen=True)
+class Plan:
+    tiling: Tiling
+    workers: int
+    """Tasks that run at once in one process."""
+    budget: int
+    projected: int
+    """The projected peak of a process's resident memory."""
+    cache_bytes: int
+    staging: Tiling | None = None
+    """The tiles in which the input is first copied to scratch, if it must be."""
+
+    def facts(self) -> dict[str, str]:
+        return {
+            "tiles": "{0:,} of {2} x {1} pixels".format(len(self.tiling), *self.tiling.tile),
+            "workers": str(self.workers),
+            "memory": f"{format_bytes(self.projected)} of {format_bytes(self.budget)}",
+            "input": "decoded once, into scratch" if self.staging else "read in place",
+        }
+
+
+@dataclass(frozen=True)
+class Planner:
+    shape: Shape
+    layout: Layout
+    demand: Demand
+    budget: int
+    clustered: bool = False
+    """On a cluster the tasks at once are given, and what this process holds must be staged."""
+
+    def plan(self, workers: int, tile: Shape | None = None) -> Plan:
+        """The first plan that fits, giving up tile size and then workers."""
+        least = math.inf
+        for plan in self._candidates(workers, tile):
+            if plan.projected <= self.budget:
+                return plan
+            least = min(least, plan.projected)
+        changes = [f"Raise --memory to {math.ceil(least / (10 * MB)) * 10}MB"]
+        changes += ["lower --tile"] if tile and max(tile) > LEAST_SIDE else []
+        changes += [self.demand.advice] if self.demand.advice else []
+        if self.layout.block_bytes > 4 * CACHE_BYTES:
+            changes.append(f"save the input in tiles (its blocks take {format_bytes(self.layout.block_bytes)} each)")
+        raise TilestreamError(
+            f"The job needs {format_bytes(least)}, and its budget is {format_bytes(self.budget)}. "
+            f"{', or '.join(changes)}."
+        )
+
+    def _candidates(self, workers: int, tile: Shape | None) -> Iterator[Plan]:
+        counts = [workers] if self.clustered else range(workers, 0, -1)
+        if tile:
+            tiling = self._tiling(*tile)
+            if len(tiling) > MOST_TILES:
+                raise TilestreamError(
+                    f"That makes {len(tiling):,} tiles, and the limit is {MOST_TILES:,}. Raise --tile."
+                )
+            yield from (self._project(tiling, count) for count in counts)
+            return
+        sides = self._sides(workers)
+        # A tile that is mostly halo wastes more than a further worker gains.
+        thrifty = [side for side in sides if side >= max(256, 3 * self.demand.halo)]
+        for choices in (thrifty, sides):
+            for count in counts:
+                yield from (self._project(self._follow_blocks(side), count) for side in choices)
+
+    def _sides(self, workers: int) -> list[int]:
+        side = max(self.demand.side, 2 ** math.ceil(math.log2(2 * self.demand.halo + 1)))
+        # A small scene is cut finer, so that every worker has something to do.
+        while workers > 1 and side >= max(1024, 16 * self.demand.halo) and len(self._tiling(side, side)) < 2 * workers:
+            side //= 2
+        sides = [side]
+        while side > LEAST_SIDE:
+            sides += [side * 3 // 4, side // 2] if side > 512 else [side // 2]
+            side //= 2
+        return sides
+
+    def _follow_blocks(self, side: int) -> Tiling:
+        rows, cols = self.layout.block
+        striped = cols >= self.shape[1] > side and self.layout.access == Access.RANDOM
+        if striped and not self.demand.halo and (height := side * side // self.shape[1]) >= max(rows, 32):
+            return self._tiling(_multiple(rows, 2 ** int(math.log2(height))), self.shape[1])
+        return self._tiling(_multiple(rows, side), _multiple(cols, side))
+
+    def _tiling(self, rows: int, cols: int) -> Tiling:
+        return Tiling(self.shape, (min(rows, self.shape[0]), min(cols, self.shape[1])))
+
+    def _project(self, tiling: Tiling, workers: int) -> Plan:
+        demand = self.demand
+        if not self.clustered:
+            workers = min(workers, len(tiling))
+        rows, cols = (
+            min(t + 2 * demand.halo, s + 2 * demand.halo) for t, s in zip(tiling.tile, self.shape, strict=True)
+        )
+        task = rows * cols * (self.layout.pixel_bytes + demand.pixel_bytes) * SLACK + demand.task_bytes
+        summaries = min(len(tiling), (FAN_IN - 1) * math.ceil(math.log(len(tiling), FAN_IN))) + 2 * workers
+        cache = max(CACHE_BYTES, workers * self.layout.block_bytes)
+        # A block is held compressed and decoded, beside its copy in the cache.
+        fixed = PROCESS_BYTES + cache + workers * (WORKER_BYTES + 2 * self.layout.block_bytes)
+        fixed += len(tiling) * GRAPH_BYTES
+        projected = fixed + workers * task + summaries * demand.summary_bytes + demand.solve_bytes
+        plan = Plan(tiling, workers, self.budget, int(projected), cache)
+        if not self._needs_staging(tiling):
+            return plan
+        staging = self._staging((self.budget - fixed) / workers)
+        copying = fixed + workers * math.prod(staging.tile) * self._staging_pixel_bytes
+        return replace(plan, staging=staging, projected=int(max(projected, copying)))
+
+    def _needs_staging(self, tiling: Tiling) -> bool:
+        if self.layout.access == Access.MEMORY:
+            return self.clustered
+        if self.layout.access > Access.RANDOM:
+            return self.clustered or len(tiling) > 1
+        sizes = zip(self.layout.block, self.shape, tiling.tile, strict=True)
+        return math.prod(max(min(block, scene) / tile, 1) for block, scene, tile in sizes) > 2
+
+    @property
+    def _staging_pixel_bytes(self) -> float:
+        return (self.layout.pixel_bytes + 2) * SLACK
+
+    def _staging(self, room: float) -> Tiling:
+        """Tiles of whole blocks, so that each block is decoded once."""
+        pixels = max(min(room / self._staging_pixel_bytes, 2048**2), 1)
+        rows, cols = self.layout.block
+        if self.layout.access == Access.SEQUENTIAL:
+            cols = self.shape[1]
+        cols = min(max(cols, _multiple(cols, 2 ** int(math.log2(pixels) / 2))), self.shape[1])
+        return self._tiling(max(rows, _multiple(rows, 2 ** int(math.log2(max(pixels / cols, 1))))), cols)
+
+
+def _multiple(block: int, length: int) -> int:
+    """The most whole blocks that fit in a length, or the length itself if none does."""
+    return length // block * block or length
+
+
+def format_bytes(count: float) -> str:
+    for unit, size in (("TB", 10**12), ("GB", 10**9)):
+        if count >= size:
+            return f"{count / size:.3g} {unit}"
+    return f"{count / MB:.0f} MB" if count >= MB else f"{count:.0f} bytes"

@@ -1,0 +1,202 @@
+"""Rasters: small picklable objects from which a task reads any window of pixels for itself."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, replace
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from tilestream.tiling.window import Shape, Window
+
+
+class Block(NamedTuple):
+    """Pixels in memory. Both arrays are C-contiguous and native, and may be shared: never write to them."""
+
+    values: np.ndarray
+    """(band, row, col). Where a pixel is not valid its value is arbitrary, and may be NaN."""
+    valid: np.ndarray
+    """(row, col), true where every band holds data."""
+    window: Window
+
+    def crop(self, window: Window) -> Block:
+        if window == self.window:
+            return self
+        rows, cols = window.inside(self.window)
+        return Block(self.values[:, rows, cols].copy(), self.valid[rows, cols].copy(), window)
+
+
+class Access(IntEnum):
+    """How freely a source's blocks can be read, from best to worst."""
+
+    RANDOM = 0
+    MEMORY = 1
+    """Cheap, but held by this process, where a cluster cannot reach it."""
+    SLOW = 2
+    """In any order, but worth decoding only once."""
+    SEQUENTIAL = 3
+    """From top to bottom only."""
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What it costs to read a raster."""
+
+    pixel_bytes: float
+    """Peak memory of a read, for each pixel of its window."""
+    block: Shape = (1, 1)
+    """The least that is decoded at once."""
+    block_bytes: int = 0
+    access: Access = Access.RANDOM
+
+    @classmethod
+    def of_all(cls, layouts: Sequence[Layout]) -> Layout:
+        """The cost of reading several rasters one after another, and keeping the pixels."""
+        return cls(
+            sum(layout.pixel_bytes for layout in layouts),
+            (max(layout.block[0] for layout in layouts), max(layout.block[1] for layout in layouts)),
+            max(layout.block_bytes for layout in layouts),
+            max(layout.access for layout in layouts),
+        )
+
+    def plus(self, pixel_bytes: float) -> Layout:
+        return replace(self, pixel_bytes=self.pixel_bytes + pixel_bytes)
+
+
+class Raster(ABC):
+    """Bands of one dtype on one grid."""
+
+    def __init__(self, shape: Shape, count: int, dtype: DTypeLike, layout: Layout) -> None:
+        self.shape, self.count, self.dtype, self.layout = shape, count, np.dtype(dtype), layout
+
+    @abstractmethod
+    def read(self, window: Window) -> Block:
+        """Read a window that lies inside the frame."""
+
+    @property
+    def frame(self) -> Window:
+        return Window.whole(self.shape)
+
+    @property
+    def pixel_bytes(self) -> int:
+        return self.count * self.dtype.itemsize
+
+    def around(self, tile: Window, halo: int) -> Block:
+        """Read a tile with its halo, as far as the scene reaches."""
+        return self.read(tile.grown(halo).overlap(self.frame))
+
+    def padded(self, window: Window) -> Block:
+        """Read any window. What lies beyond the frame is zero, and not valid."""
+        known = window.overlap(self.frame)
+        if known == window:
+            return self.read(window)
+        values, valid = np.zeros((self.count, *window.shape), self.dtype), np.zeros(window.shape, bool)
+        if known.pixels:
+            rows, cols = known.inside(window)
+            values[:, rows, cols], valid[rows, cols], _ = self.read(known)
+        return Block(values, valid, window)
+
+    def pick(self, bands: Sequence[int]) -> Raster:
+        """Some of the bands, counted from 0. A source overrides this to read, and to judge, those bands alone."""
+        if list(bands) == list(range(self.count)):
+            return self
+        return self.map(_Picker(list(bands)), self.dtype, count=len(bands))
+
+    def map(
+        self, function: Callable[[Block], Block], dtype: DTypeLike, *, count: int = 1, halo: int = 0, spare: float = 0
+    ) -> Raster:
+        """A raster computed on demand from this one.
+
+        `function` gets the window with its halo, and returns a block that covers at least the window. It uses `spare`
+        bytes a pixel beside its result.
+        """
+        return _Mapped(self, function, dtype, count, halo, spare)
+
+    def crop(self, window: Window) -> Raster:
+        return self if window == self.frame else _Cropped(self, window)
+
+    def where(self, mask: Raster) -> Raster:
+        """The same pixels, valid only where `mask` is valid and not zero."""
+        return _Masked(self, mask)
+
+
+@dataclass(frozen=True)
+class _Picker:
+    bands: list[int]
+
+    def __call__(self, block: Block) -> Block:
+        return block._replace(values=block.values[self.bands])
+
+
+class _Mapped(Raster):
+    def __init__(
+        self, parent: Raster, function: Callable[[Block], Block], dtype: DTypeLike, count: int, halo: int, spare: float
+    ) -> None:
+        result_bytes = (count * np.dtype(dtype).itemsize + 1) * (2 if halo else 1)
+        super().__init__(parent.shape, count, dtype, parent.layout.plus(result_bytes + spare))
+        self.parent, self.function, self.halo = parent, function, halo
+
+    def read(self, window: Window) -> Block:
+        return self.function(self.parent.around(window, self.halo)).crop(window)
+
+
+class _Cropped(Raster):
+    def __init__(self, parent: Raster, window: Window) -> None:
+        super().__init__(window.shape, parent.count, parent.dtype, parent.layout)
+        self.parent, self.window = parent, window
+
+    def read(self, window: Window) -> Block:
+        return self.parent.read(window.shifted(self.window.top, self.window.left))._replace(window=window)
+
+    def pick(self, bands: Sequence[int]) -> Raster:
+        return _Cropped(self.parent.pick(bands), self.window)
+
+
+class _Masked(Raster):
+    def __init__(self, parent: Raster, mask: Raster) -> None:
+        super().__init__(parent.shape, parent.count, parent.dtype, Layout.of_all([parent.layout, mask.layout]).plus(2))
+        self.parent, self.mask = parent, mask
+
+    def read(self, window: Window) -> Block:
+        block, mask = self.parent.read(window), self.mask.read(window)
+        return block._replace(valid=block.valid & mask.valid & (mask.values[0] != 0))
+
+    def pick(self, bands: Sequence[int]) -> Raster:
+        return _Masked(self.parent.pick(bands), self.mask)
+
+
+_recent: ContextVar[dict[Hashable, Block] | None] = ContextVar("recent", default=None)
+
+
+class Source(Raster):
+    """A raster that decodes stored pixels. Passes that run together share what it reads for a tile."""
+
+    key: Hashable
+    """Equal for sources that give the same pixels."""
+
+    @abstractmethod
+    def decode(self, window: Window) -> Block: ...
+
+    def read(self, window: Window) -> Block:
+        recent = _recent.get()
+        if recent is None:
+            return self.decode(window)
+        if self.key not in recent or recent[self.key].window.overlap(window) != window:
+            recent[self.key] = self.decode(window)
+        return recent[self.key].crop(window)
+
+
+@contextmanager
+def shared_reads() -> Iterator[None]:
+    """Keep each source's latest block, to serve the reads that fall inside it."""
+    token = _recent.set({})
+    try:
+        yield
+    finally:
+        _recent.reset(token)

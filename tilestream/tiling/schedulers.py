@@ -1,0 +1,45 @@
+"""Where a sweep's graph runs: on dask's threads here, or on a dask.distributed cluster."""
+
+from __future__ import annotations
+
+from concurrent.futures import CancelledError, ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from threading import Event
+from typing import Protocol
+
+import dask.threaded
+
+from tilestream.tiling.sweep import Summaries, Sweep
+
+
+class Scheduler(Protocol):
+    def compute(self, sweep: Sweep) -> Summaries:
+        """Run a sweep. When this returns or raises, none of its tasks will start any more."""
+
+    def in_process(self) -> Scheduler:
+        """The scheduler for a pass over pixels that only this process holds."""
+
+
+@dataclass(frozen=True)
+class Threads:
+    workers: int
+
+    def compute(self, sweep: Sweep) -> Summaries:
+        stopped = Event()
+
+        def tick() -> None:
+            sweep.tick()
+            if stopped.is_set():
+                raise CancelledError
+
+        graph, key = replace(sweep, tick=tick).graph()
+        # dask's shared pool would let tasks go on writing after a failure has released the output.
+        pool = ThreadPoolExecutor(self.workers, "tilestream")
+        try:
+            return dask.threaded.get(graph, key, pool=pool)
+        finally:
+            stopped.set()
+            pool.shutdown(cancel_futures=True)
+
+    def in_process(self) -> Scheduler:
+        return self

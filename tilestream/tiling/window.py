@@ -1,0 +1,100 @@
+"""Rectangles of pixels, and the grid of tiles that covers a scene."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+Shape = tuple[int, int]
+
+
+class Window(NamedTuple):
+    """The scene's rows from `top` up to `bottom` and columns from `left` up to `right`, the ends left out."""
+
+    top: int
+    left: int
+    bottom: int
+    right: int
+
+    @classmethod
+    def whole(cls, shape: Shape) -> Window:
+        return cls(0, 0, *shape)
+
+    @property
+    def shape(self) -> Shape:
+        return max(self.bottom - self.top, 0), max(self.right - self.left, 0)
+
+    @property
+    def pixels(self) -> int:
+        return self.shape[0] * self.shape[1]
+
+    @property
+    def slices(self) -> tuple[slice, slice]:
+        return slice(self.top, self.bottom), slice(self.left, self.right)
+
+    def grown(self, halo: int) -> Window:
+        return Window(self.top - halo, self.left - halo, self.bottom + halo, self.right + halo)
+
+    def shifted(self, rows: int, cols: int) -> Window:
+        return Window(self.top + rows, self.left + cols, self.bottom + rows, self.right + cols)
+
+    def overlap(self, other: Window) -> Window:
+        """The part that both share; it has no pixels if they do not meet."""
+        top, left = max(self.top, other.top), max(self.left, other.left)
+        return Window(top, left, min(self.bottom, other.bottom), min(self.right, other.right))
+
+    def inside(self, outer: Window) -> tuple[slice, slice]:
+        """Where this window lies in an array that holds `outer`."""
+        return self.shifted(-outer.top, -outer.left).slices
+
+    def __str__(self) -> str:
+        return f"rows {self.top} to {self.bottom}, columns {self.left} to {self.right}"
+
+
+@dataclass(frozen=True)
+class Tiling:
+    """Tiles of one size from the scene's origin, numbered in raster order. The last row and column may be cut."""
+
+    shape: Shape
+    tile: Shape
+
+    @property
+    def counts(self) -> Shape:
+        """The number of tiles down and across."""
+        return -(-self.shape[0] // self.tile[0]), -(-self.shape[1] // self.tile[1])
+
+    def __len__(self) -> int:
+        return self.counts[0] * self.counts[1]
+
+    def __getitem__(self, number: int) -> Window:
+        return self.at(*divmod(number, self.counts[1]))
+
+    def __iter__(self) -> Iterator[Window]:
+        return (self[number] for number in range(len(self)))
+
+    def at(self, row: int, col: int) -> Window:
+        top, left = row * self.tile[0], col * self.tile[1]
+        return Window(top, left, min(top + self.tile[0], self.shape[0]), min(left + self.tile[1], self.shape[1]))
+
+    def position(self, tile: Window) -> Shape:
+        """The row and column of a tile in the grid."""
+        return tile.top // self.tile[0], tile.left // self.tile[1]
+
+    def number(self, tile: Window) -> int:
+        row, col = self.position(tile)
+        return row * self.counts[1] + col
+
+    def rows(self) -> Iterator[list[Window]]:
+        """The tiles, a row at a time."""
+        down, across = self.counts
+        return ([self.at(row, col) for col in range(across)] for row in range(down))
+
+    def touching(self, window: Window) -> list[Window]:
+        """The tiles that share a pixel with a window, in raster order."""
+        window = window.overlap(Window.whole(self.shape))
+        if not window.pixels:
+            return []
+        rows = range(window.top // self.tile[0], (window.bottom - 1) // self.tile[0] + 1)
+        cols = range(window.left // self.tile[1], (window.right - 1) // self.tile[1] + 1)
+        return [self.at(row, col) for row in rows for col in cols]
