@@ -1,0 +1,1 @@
+"""Scenes in; Zarr and vectors out. Nothing here knows a method."""

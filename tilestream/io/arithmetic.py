@@ -1,0 +1,72 @@
+"""Bands computed from other bands: grey, normalised differences, physical values and a palette's colours."""
+
+from functools import partial
+
+import numpy as np
+
+from tilestream.compiled import kernel
+from tilestream.io.bands import Band
+from tilestream.tiling.raster import Block, Raster
+
+
+def grey(rgb: Raster) -> Raster:
+    return rgb.map(_grey, rgb.dtype)
+
+
+def normalised_difference(pair: Raster, first: Band, second: Band) -> Raster:
+    """(first − second) / (first + second) of the physical values. It is nodata where their sum is zero."""
+    return pair.map(partial(_difference, _conversion(first), _conversion(second)), np.float32)
+
+
+def physical(raster: Raster, bands: tuple[Band, ...]) -> Raster:
+    scales, offsets = np.array([(band.scale, band.offset) for band in bands]).T[..., None, None]
+    return raster.map(partial(_physical, scales, offsets), np.float64, count=raster.count, spare=8 * raster.count)
+
+
+def colours(indices: Raster, palette: np.ndarray) -> Raster:
+    """Red, green and blue from a table of (red, green, blue, alpha) rows. Clear colours are nodata."""
+    return indices.map(partial(_colours, np.ascontiguousarray(palette.T)), np.uint8, count=3, spare=10)
+
+
+def _grey(block: Block) -> Block:
+    values = np.empty((1, *block.window.shape), block.values.dtype)
+    _weigh(block.values.reshape(3, -1), values.dtype.kind != "f", values.reshape(-1))
+    return block._replace(values=values)
+
+
+@kernel
+def _weigh(rgb: np.ndarray, whole: bool, out: np.ndarray) -> None:
+    for pixel in range(out.size):
+        value = 0.298936 * rgb[0, pixel] + 0.587043 * rgb[1, pixel] + 0.114021 * rgb[2, pixel]
+        out[pixel] = np.rint(value) if whole else value
+
+
+def _conversion(band: Band) -> tuple[float, float, float]:
+    # An offset leaves dark water slightly below zero, which would throw the index beyond ±1 or turn its sign.
+    least = abs(band.scale) / 2 if band.offset < 0 else -np.inf
+    return float(band.scale), float(band.offset), float(least)
+
+
+def _difference(first: tuple[float, float, float], second: tuple[float, float, float], block: Block) -> Block:
+    values = np.empty((1, *block.window.shape), np.float32)
+    _normalise(block.values.reshape(2, -1), first, second, values.reshape(-1))
+    return Block(values, block.valid & np.isfinite(values[0]), block.window)
+
+
+@kernel
+def _normalise(
+    pair: np.ndarray, first: tuple[float, float, float], second: tuple[float, float, float], out: np.ndarray
+) -> None:
+    for pixel in range(out.size):
+        a = max(pair[0, pixel] * first[0] + first[1], first[2])
+        b = max(pair[1, pixel] * second[0] + second[1], second[2])
+        out[pixel] = (a - b) / (a + b)
+
+
+def _physical(scales: np.ndarray, offsets: np.ndarray, block: Block) -> Block:
+    return block._replace(values=block.values * scales + offsets)
+
+
+def _colours(table: np.ndarray, block: Block) -> Block:
+    rgba = table.take(block.values[0], axis=1, mode="clip")
+    return Block(rgba[:3], block.valid & (rgba[3] > 0), block.window)

@@ -1,0 +1,111 @@
+"""Deciding whether several scenes are the bands of one, or the parts of a mosaic."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import chain
+
+import numpy as np
+
+from tilestream.errors import TilestreamError, warn
+from tilestream.io.bands import describe
+from tilestream.io.combined import Mosaic, Stack, aligned
+from tilestream.io.grid import Grid
+from tilestream.io.scene import Scene
+from tilestream.tiling.window import Window
+
+
+def same_ground(first: Grid, second: Grid) -> bool:
+    """Whether two grids cover the same ground, at whatever resolution."""
+    if first.crs != second.crs:
+        return False
+    if first.locate(second) is not None or not first.placed or not second.placed:
+        return first.locate(second) == Window.whole(first.shape)
+    finer, coarser = sorted([max(first.resolution), max(second.resolution)])
+    return coarser > 1.01 * finer and np.allclose(first.bounds, second.bounds, rtol=0, atol=0.51 * coarser)
+
+
+def stack(scenes: Sequence[Scene], name: str) -> Scene:
+    """The scenes as bands of one, on the finest grid among those that are not set apart."""
+    if len(scenes) == 1:
+        return scenes[0]
+    grid = min(scenes, key=lambda scene: (scene.bands[0].apart, scene.grid.resolution)).grid
+    for scene in scenes:
+        if not same_ground(grid, scene.grid):
+            raise _misfit(next(other for other in scenes if other.grid is grid), scene, "they cover different ground")
+    raster = Stack([aligned(scene.raster, scene.grid, grid) for scene in scenes])
+    bands = tuple(chain.from_iterable(scene.bands for scene in scenes))
+    joined = _joined(scenes, name, f"{len(scenes)} {scenes[0].form} files")
+    return replace(joined, raster=raster, grid=grid, bands=bands, palette=None)
+
+
+def mosaic(scenes: Sequence[Scene], name: str, *, products: bool = False) -> Scene:
+    """The scenes side by side on the first one's grid. Only products may overlap widely, or need warping."""
+    first = scenes[0]
+    if len(scenes) == 1:
+        return first
+    rasters, places = [], []
+    for scene in scenes:
+        _check_bands(first, scene)
+        if not scene.grid.placed:
+            raise _misfit(first, scenes[1] if scene is first else scene, "nothing says where they lie")
+        place = first.grid.locate(scene.grid)
+        if place is None and not products:
+            raise _misfit(first, scene, "their pixels do not line up")
+        places.append(place or first.grid.cover(scene.grid.bounds, scene.grid.crs))
+        rasters.append(aligned(scene.raster, scene.grid, first.grid.crop(places[-1])))
+    edges = np.array(places)
+    _check_overlaps(scenes, edges, 0.9 if products else 0.5)
+    whole = Window(*edges[:, :2].min(axis=0).tolist(), *edges[:, 2:].max(axis=0).tolist())
+    raster = Mosaic(whole.shape, rasters, [place.shifted(-whole.top, -whole.left) for place in places])
+    joined = _joined(scenes, name, f"mosaic of {len(scenes)} parts ({first.form})")
+    return replace(joined, raster=raster, grid=first.grid.crop(whole), masks=(*joined.masks, "gaps between parts"))
+
+
+def by_ground(scenes: Sequence[Scene]) -> list[list[Scene]]:
+    """Group the scenes that cover the same ground."""
+    groups: list[list[Scene]] = []
+    corners = np.empty((len(scenes), 4))
+    for scene in scenes:
+        bounds, reach = scene.grid.bounds, (scene.grid.bounds[2] - scene.grid.bounds[0]) / 2
+        near = np.flatnonzero(abs(corners[: len(groups)] - bounds).max(axis=1, initial=0) <= reach)
+        home = next((groups[n] for n in near if same_ground(groups[n][0].grid, scene.grid)), None)
+        if home is None:
+            corners[len(groups)] = bounds
+            groups.append(home := [])
+        home.append(scene)
+    return groups
+
+
+def _joined(scenes: Sequence[Scene], name: str, form: str) -> Scene:
+    origins = tuple(chain.from_iterable(scene.origins for scene in scenes))
+    masks = tuple(dict.fromkeys(chain.from_iterable(scene.masks for scene in scenes)))
+    return replace(scenes[0], name=name, form=form, origins=origins, masks=masks)
+
+
+def _check_bands(first: Scene, other: Scene) -> None:
+    roles = [[band.role for band in scene.bands] for scene in (first, other)]
+    if len(roles[0]) != len(roles[1]) or any(a and b and a != b for a, b in zip(*roles, strict=True)):
+        raise _misfit(first, other, f"one has {describe(first.bands)}; the other has {describe(other.bands)}")
+    palettes = {None if scene.palette is None else scene.palette.tobytes() for scene in (first, other)}
+    if len(palettes) > 1:
+        raise _misfit(first, other, "their palettes differ")
+    if any((a.scale, a.offset) != (b.scale, b.offset) for a, b in zip(first.bands, other.bands, strict=True)):
+        warn(f"{first.name} and {other.name} differ in scale or offset, so their join may show in the result.")
+
+
+def _check_overlaps(scenes: Sequence[Scene], edges: np.ndarray, most: float) -> None:
+    """Files that mostly coincide were meant as bands or dates; as a mosaic, one would silently hide the other."""
+    areas = (edges[:, 2:] - edges[:, :2]).prod(axis=1)
+    for later in range(1, len(scenes)):
+        sides = np.minimum(edges[:later, 2:], edges[later, 2:]) - np.maximum(edges[:later, :2], edges[later, :2])
+        shares = sides.clip(0).prod(axis=1) / np.minimum(areas[:later], areas[later])
+        if shares.max() > most:
+            raise _misfit(scenes[shares.argmax()], scenes[later], f"they overlap by {shares.max():.0%}")
+
+
+def _misfit(first: Scene, other: Scene, reason: str) -> TilestreamError:
+    return TilestreamError(
+        f"{first.name} and {other.name} are neither bands of one scene nor parts of a mosaic: {reason}. "
+        f"The first is {first.grid}; the second is {other.grid}. "
+        "Run them apart, or bring them to one grid with gdalbuildvrt or gdalwarp."
+    )

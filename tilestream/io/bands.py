@@ -1,0 +1,111 @@
+"""What bands are called, and what they see."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from tilestream.errors import TilestreamError, listing
+
+RGB = ("red", "green", "blue")
+
+_TM = {"B1": "blue", "B2": "green", "B3": "red", "B4": "nir", "B5": "swir1", "B6": "thermal", "B7": "swir2"}
+ROLES = {
+    "MSS": {"B1": "green", "B2": "red", "B3": "rededge1", "B4": "nir"},
+    "TM": _TM | {"B6_VCID_1": "thermal", "B6_VCID_2": "thermal2", "B8": "pan"},
+    "OLI": {"B1": "coastal", "B2": "blue", "B3": "green", "B4": "red", "B5": "nir", "B6": "swir1", "B7": "swir2"}
+    | {"B8": "pan", "B9": "cirrus", "B10": "thermal", "B11": "thermal2"},
+    "MSI": {"B1": "coastal", "B2": "blue", "B3": "green", "B4": "red", "B5": "rededge1", "B6": "rededge2"}
+    | {"B7": "rededge3", "B8": "nir", "B8A": "nir08", "B9": "vapour", "B10": "cirrus", "B11": "swir1", "B12": "swir2"},
+}
+"""Each sensor's bands in their true order."""
+
+_SYNONYMS = {role: role for roles in ROLES.values() for role in roles.values()} | {
+    "r": "red",
+    "g": "green",
+    "b": "blue",
+    "nearinfrared": "nir",
+    "nearir": "nir",
+    "nir1": "nir",
+    "swir": "swir1",
+    "swir16": "swir1",
+    "swir22": "swir2",
+    "panchromatic": "pan",
+}
+
+
+@dataclass(frozen=True)
+class Band:
+    name: str = ""
+    role: str | None = None
+    """The light that it sees, such as "nir", or the index that it holds, such as "ndwi"."""
+    scale: float = 1.0
+    offset: float = 0.0
+    """A stored value times `scale`, plus `offset`, is the physical one."""
+    nodata: float | None = None
+    apart: bool = False
+    """A quality, thermal or panchromatic band, used only when it is asked for."""
+
+    @property
+    def label(self) -> str:
+        return f"{self.name} ({self.role})" if self.role and self.role != self.name.lower() else self.name
+
+    def answers_to(self, word: str) -> bool:
+        if self.name and _plain(word) == _plain(self.name):
+            return True
+        return self.role is not None and _SYNONYMS.get(_plain(word), _plain(word)) == self.role
+
+
+def code(name: str) -> str | None:
+    """The sensor's code in a band's name: "B2" for "B02" or "SR_B2"."""
+    match = re.fullmatch(r"(?:S[RT]_)?B0?(\d\d?A?)(?:[ ,].*)?", name.strip(), re.I)
+    return f"B{match[1].upper()}" if match else None
+
+
+def _plain(name: str) -> str:
+    return re.sub(r"[\W_]", "", (code(name) or name).lower()) or name
+
+
+def named(bands: Sequence[Band], names: Sequence[str | None]) -> tuple[Band, ...]:
+    """Give bands their names, with the roles that those names imply."""
+    words = [(name or "").strip() for name in names]
+    roles = ROLES.get(_sensor(words), {})
+    return tuple(
+        replace(band, name=word, role=roles.get(code(word) or "") or _role(word) or band.role) if word else band
+        for band, word in zip(bands, words, strict=True)
+    )
+
+
+def _role(name: str) -> str | None:
+    return _plain(name) if _plain(name) in ("ndwi", "mndwi", "ndvi") else _SYNONYMS.get(_plain(name))
+
+
+def _sensor(names: Sequence[str]) -> str:
+    """The sensor, where the codes leave no doubt: B5 alone is near infrared, short-wave infrared or red edge."""
+    codes, upper = {code(name) for name in names}, {name.upper() for name in names}
+    if codes & {"B8A", "B12"} or "B08" in upper:
+        return "MSI"
+    if upper & {"SR_B6", "ST_B10"}:
+        return "OLI"
+    return "TM" if "ST_B6" in upper else ""
+
+
+def find(bands: Sequence[Band], wanted: int | str, scene: str) -> int:
+    """The position of a band, given its number from 1 or a name."""
+    word = str(wanted).strip()
+    if word.isdecimal() and 1 <= int(word) <= len(bands):
+        return int(word) - 1
+    matches = [position for position, band in enumerate(bands) if band.answers_to(word)]
+    if len(matches) == 1:
+        return matches[0]
+    if matches:
+        raise TilestreamError(f"Bands {listing(n + 1 for n in matches)} of {scene} are all '{word}'. Give a number.")
+    advice = "" if word.isdecimal() else " Give a number, or name the bands with --band-names."
+    raise TilestreamError(f"{scene} has no band '{word:.60}'. It has {describe(bands)}.{advice}")
+
+
+def describe(bands: Sequence[Band]) -> str:
+    if not any(band.name for band in bands):
+        return "one band, with no name" if len(bands) == 1 else f"bands 1 to {len(bands)}, with no names"
+    return listing(f"{number} {band.label}".strip() for number, band in enumerate(bands, 1))

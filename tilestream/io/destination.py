@@ -1,0 +1,159 @@
+"""An output's life: who may write it, what may be replaced, and how an unfinished one is taken up again."""
+
+from __future__ import annotations
+
+import json
+import os
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from tilestream.errors import TilestreamError
+from tilestream.io.store import MARKS, WORK, read_record
+from tilestream.tiling.folder import Folder
+
+
+def locate(output: str | os.PathLike[str]) -> Folder:
+    text = os.fspath(output).removeprefix("file://")
+    if text.startswith("s3://"):
+        return Folder(text.rstrip("/"))
+    if "://" in text or not text:
+        raise TilestreamError(f"An output is a local path or an s3:// address, not '{text}'.")
+    return Folder(str(Path(text).expanduser().resolve()))
+
+
+class Destination:
+    """A store and the files beside it.
+
+    A run works in the store itself, under `.tilestream`. Only when a finished local result is to be replaced does it
+    work in `OUT.partial`, which takes the result's place once it is whole.
+    """
+
+    def __init__(self, output: str | os.PathLike[str], overwrite: bool) -> None:
+        self.store = self.site = locate(output)
+        self.overwrite = overwrite
+        parent, self.name = self.store.url.rsplit("/", 1) if self.store.remote else os.path.split(self.store.url)
+        self.parent = Folder(parent)
+        self.stem = self.name[:-5] if self.name.lower().endswith(".zarr") else self.name
+        self._partial, self._replaced = Folder(f"{self.store.url}.partial"), Folder(f"{self.store.url}.replaced")
+
+    @property
+    def work(self) -> Folder:
+        return self.site / WORK
+
+    def beside(self, suffix: str) -> Folder:
+        """The file that stands beside the store with a suffix such as ".gpkg"."""
+        return self.parent / f"{self.stem}{suffix}"
+
+    def check(self, inputs: Iterable[Any], suffixes: Iterable[str]) -> None:
+        """Refuse an output that would damage something. `suffixes` are those of the files to be written beside it."""
+        record = read_record(self.store)
+        sidecars = [self.beside(suffix) for suffix in suffixes]
+        doomed = [self.store, self._partial, *sidecars, *map(self.beside, self._former_suffixes())]
+        for path in (
+            locate(one).url for one in inputs if isinstance(one, str) and (one.startswith("s3:") or "//" not in one)
+        ):
+            for folder in doomed:
+                if _contains(folder.url, path) or _contains(path, folder.url):
+                    raise TilestreamError(f"The output {folder.url} would overwrite the input {path}. Choose another.")
+        for folder in (self.store, self._partial, self._replaced):
+            if not self.store.remote and Path(folder.url).is_file():
+                raise TilestreamError(f"{folder.url} is a file, not a tilestream result. Choose another output.")
+            if (names := folder.names()) and WORK not in names and not read_record(folder):
+                raise TilestreamError(f"{folder.url} holds files that are no tilestream result. Choose another output.")
+        if not self.overwrite:
+            taken = [self.store] if record else [] if self.work.exists() else [one for one in sidecars if one.exists()]
+            if taken:
+                raise TilestreamError(f"{taken[0].url} exists already. Give --overwrite to replace it.")
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """Keep other runs out. The system frees the lock when a process dies."""
+        if self.store.remote:  # Object storage has no locks: there the newest run's claim stops the others.
+            yield
+            return
+        from filelock import FileLock, Timeout
+
+        lock = FileLock(Path(self.parent.url, f".{self.name}.lock"), timeout=0)
+        try:
+            lock.acquire()
+        except Timeout:
+            raise TilestreamError(f"Another run is writing {self.store.url}. Wait for it, or stop it.") from None
+        except OSError as error:
+            raise TilestreamError(f"Cannot write to {self.parent.url}: {error.strerror}.") from None
+        try:
+            yield
+        finally:
+            with suppress(OSError):
+                Path(lock.lock_file).unlink()
+            lock.release()
+
+    def unfinished(self, job: Mapping[str, Any]) -> dict[str, Any] | None:
+        """The state of an unfinished run of this very job, if there is one. This also settles where the run works."""
+        if not self.store.remote:
+            if self._partial.exists() and not self.store.exists():
+                Path(self._partial.url).rename(self.store.url)
+            self.site = self._partial if read_record(self.store) else self.store
+        content = None if read_record(self.site) else self.work.get("run.json")
+        if not content:
+            return None
+        state = json.loads(content)
+        changed = [key for key, value in json.loads(json.dumps(job)).items() if state["job"].get(key) != value]
+        if changed and not self.overwrite:
+            raise TilestreamError(
+                f"{self.store.url} holds an unfinished run whose {' and '.join(changed)} differed from this one's, so "
+                "the two cannot be mixed. Give --overwrite to start again, or choose another output."
+            )
+        return None if changed else state
+
+    def begin(self, job: Mapping[str, Any], tile: tuple[int, int]) -> None:
+        """Start afresh."""
+        former = self._former_suffixes()
+        self._clear()
+        self.work.put("run.json", json.dumps({"job": job, "tile": tile, "former": former}).encode())
+
+    def abandon(self) -> None:
+        self._clear()
+        self.site.remove()
+
+    def commit(self, metadata: Mapping[str, bytes], sidecars: Mapping[str, Path]) -> None:
+        """Put the result in place. Its mark is written last, so that no reader finds it with another's sidecars."""
+        stale = set(json.loads(self.work.get("run.json") or "{}").get("former", [])) - set(sidecars)
+        self.site.remove_drafts()
+        for name, content in metadata.items():
+            if name not in MARKS:
+                self.site.put(name, content)
+        if self.site != self.store:
+            self._replaced.remove()
+            Path(self.store.url).rename(self._replaced.url)
+            Path(self.site.url).rename(self.store.url)
+            sidecars = {end: Path(self.store.url, file.relative_to(self.site.url)) for end, file in sidecars.items()}
+            self.site = self.store
+        for suffix in stale:
+            self.beside(suffix).remove()
+        for suffix, file in sidecars.items():
+            self.parent.take(f"{self.stem}{suffix}", file)
+        for name in MARKS:
+            if name in metadata:
+                self.store.put(name, metadata[name])
+        for leftover in (self.work, self._replaced):
+            leftover.remove()
+
+    def _former_suffixes(self) -> list[str]:
+        suffixes = (read_record(self.store) or {}).get("sidecars", [])
+        return [suffix for suffix in suffixes if suffix.startswith(".") and not set(suffix) & set("/\\")]
+
+    def _clear(self) -> None:
+        """Empty the site. Stopped at any point, this leaves a store that is known as ours, and as not resumable."""
+        self.work.put("run.json", b"")
+        for name in sorted(self.site.names(), key=lambda name: name not in MARKS):
+            if name != WORK:
+                (self.site / name).remove()
+        for name in self.work.names():
+            if name != "run.json":
+                (self.work / name).remove()
+
+
+def _contains(outer: str, inner: str) -> bool:
+    return inner == outer or inner.startswith((f"{outer}/", f"{outer}{os.sep}"))

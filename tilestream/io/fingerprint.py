@@ -1,0 +1,39 @@
+"""Telling whether a scene is still the one on which an unfinished run began."""
+
+import hashlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from dask.base import tokenize
+
+from tilestream.errors import redact
+from tilestream.io.handles import is_remote
+from tilestream.io.scene import Scene
+
+
+def fingerprint(scene: Scene) -> str:
+    """A digest of the scene's grid and bands, of its files' sizes and times, and of its arrays' content."""
+    digest = hashlib.sha256(repr((scene.grid.shape, scene.grid.transform, str(scene.grid.crs), scene.bands)).encode())
+    for origin in scene.origins:
+        for fact in _facts(origin):
+            digest.update(fact if isinstance(fact, bytes) else repr(fact).encode())
+    return digest.hexdigest()
+
+
+def _facts(origin: Any) -> Iterator[Any]:
+    if isinstance(origin, np.ndarray):
+        # In slabs, since the array may be a view or a mapped file that must not be copied whole.
+        for array in (np.ma.getdata(origin), np.atleast_1d(np.ma.getmask(origin))):
+            for slab in np.nditer(array, flags=["external_loop", "buffered"], buffersize=2**20, order="C"):
+                yield np.asarray(slab).tobytes()
+    elif not isinstance(origin, str):
+        yield tokenize(origin)
+    elif is_remote(origin):
+        yield redact(origin)
+    else:
+        path = Path(origin)
+        for file in sorted(path.rglob("*")) if path.is_dir() else [path]:
+            status = file.stat() if file.is_file() else None
+            yield file.name, status and (status.st_size, status.st_mtime_ns)

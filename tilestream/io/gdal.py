@@ -1,0 +1,234 @@
+"""One raster file, read through GDAL."""
+
+from __future__ import annotations
+
+import uuid
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+from rasterio.enums import ColorInterp, Interleaving, MaskFlags
+from rasterio.errors import RasterioError
+from rasterio.io import DatasetReader
+
+from tilestream.errors import StoppedError, TilestreamError, listing, redact, warn
+from tilestream.io.bands import RGB, Band, named
+from tilestream.io.combined import Stack
+from tilestream.io.grid import Grid
+from tilestream.io.handles import borrowed, is_remote, open_dataset, settings
+from tilestream.io.reading import Reading
+from tilestream.io.scene import Scene
+from tilestream.io.validity import judged, working_dtype
+from tilestream.tiling.raster import Access, Block, Layout, Raster, Source
+from tilestream.tiling.window import Shape, Window
+
+_SEQUENTIAL = {"PNG", "JPEG", "GIF", "BIGGIF", "AAIGrid", "XYZ"}
+_SLOW = {"JP2OpenJPEG", "JP2KAK", "JP2ECW", "WEBP", "GRIB"}
+_COLOURS = {*RGB, "nir", "pan", "coastal"}
+
+
+@dataclass(frozen=True)
+class _File:
+    path: str
+    token: str
+    shape: Shape
+    storage: Layout
+    alpha: int | None
+    masked: bool
+    """Whether it has a mask of its own, inside it or beside it."""
+
+
+@dataclass(frozen=True)
+class _Channel:
+    index: int
+    dtype: np.dtype
+    fills: tuple[float, ...]
+
+
+class GdalRaster(Source):
+    """Bands of one dtype in one file, read in one call."""
+
+    def __init__(self, file: _File, channels: Sequence[_Channel]) -> None:
+        stored, count = channels[0].dtype, len(channels)
+        dtype = working_dtype(stored)
+        size = stored.itemsize * (count + bool(file.alpha)) + (dtype != stored) * dtype.itemsize * count
+        super().__init__(file.shape, count, dtype, file.storage.plus(size + 2 + file.masked * count))
+        self.file, self.channels = file, channels
+        self.key = (file.token, *(channel.index for channel in channels))
+
+    def pick(self, bands: Sequence[int]) -> Raster:
+        return GdalRaster(self.file, [self.channels[band] for band in bands])
+
+    def decode(self, window: Window) -> Block:
+        file, indexes = self.file, [channel.index for channel in self.channels]
+        ranges = (window.top, window.bottom), (window.left, window.right)
+        try:
+            with borrowed(file.path, file.token) as dataset:
+                stored = dataset.read([*indexes, file.alpha] if file.alpha else indexes, window=ranges)
+                valid = dataset.read_masks(indexes, window=ranges).all(axis=0) if file.masked else None
+        except RasterioError as error:
+            problem = f"Cannot read {window} of {file.path}, which may be cut short or damaged"
+            raise StoppedError(f"{problem}: {_cause(error)}") from None
+        if file.alpha:
+            stored, valid = stored[:-1], stored[-1] != 0 if valid is None else valid & (stored[-1] != 0)
+        return judged(stored, [channel.fills for channel in self.channels], window, valid)
+
+
+def _cause(error: BaseException) -> str:
+    while error.__cause__:
+        error = error.__cause__
+    return str(error).rstrip(".") + "."
+
+
+def short_name(path: str) -> str:
+    return redact(path).rstrip("/").rsplit("/", 1)[-1] if is_remote(path) else Path(path).name
+
+
+def subdatasets(path: str) -> dict[str, str]:
+    """The rasters inside a container that has none of its own, by name."""
+    with settings(path), _open(path) as dataset:
+        names = [] if dataset.count else [v for k, v in dataset.tags(ns="SUBDATASETS").items() if k.endswith("_NAME")]
+    return {name.rsplit(":", 1)[-1].strip("/"): name for name in names}
+
+
+def open_file(path: str, reading: Reading, fill: float | None = None) -> Scene:
+    """Open a file. `fill` is the nodata value that its kind of product is known to use without saying so."""
+    name = short_name(path)
+    with settings(path), _open(path) as dataset:
+        if not dataset.count:
+            raise TilestreamError(f"{name} has no bands.")
+        _check_length(dataset, name)
+        alpha = _alpha(dataset, reading, name)
+        indexes = [index for index in dataset.indexes if index != alpha]
+        unmasked = {MaskFlags.all_valid, MaskFlags.nodata, MaskFlags.alpha}
+        masked = any(not unmasked & set(flags) for flags in dataset.mask_flag_enums)
+        file = _File(path, uuid.uuid4().hex, dataset.shape, _storage(dataset), alpha, masked)
+        tags = [fill if tag is None else tag for tag in dataset.nodatavals]
+        channels = [_Channel(n, _dtype(dataset, n), reading.fills(tags[n - 1])) for n in indexes]
+        if any(channel.dtype.kind == "c" for channel in channels):
+            warn(f"{name} holds complex numbers, so their amplitude is used.")
+        alike = len({channel.dtype for channel in channels}) == 1
+        return Scene(
+            name,
+            GdalRaster(file, channels) if alike else Stack([GdalRaster(file, [channel]) for channel in channels]),
+            _grid(dataset, name),
+            _bands(dataset, channels),
+            origins=(path,) if is_remote(path) else tuple(dataset.files or [path]),
+            form=dataset.driver,
+            masks=("alpha band",) * bool(alpha) + ("mask",) * masked,
+            palette=_palette(dataset),
+        )
+
+
+def _open(path: str) -> DatasetReader:
+    try:
+        return open_dataset(path)
+    except RasterioError as error:
+        advice = " Unpack it, and give the folder." if path.lower().endswith((".zip", ".tar", ".tar.gz")) else ""
+        raise TilestreamError(f"Cannot open {short_name(path)} as a raster: {_cause(error)}{advice}") from None
+
+
+def _dtype(dataset: DatasetReader, index: int) -> np.dtype:
+    return np.dtype(dataset.dtypes[index - 1].replace("complex_int16", "complex64"))
+
+
+def _check_length(dataset: DatasetReader, name: str) -> None:
+    """GDAL reads the missing end of an ENVI file as zeros."""
+    if dataset.driver != "ENVI" or not Path(dataset.name).is_file():
+        return
+    header = dataset.tags(ns="ENVI")
+    needed = dataset.height * dataset.width * dataset.count * _dtype(dataset, 1).itemsize
+    needed += int(header.get("header_offset", 0))
+    if header.get("file_compression") != "1" and (size := Path(dataset.name).stat().st_size) < needed:
+        raise TilestreamError(f"{name} is cut short: it has {size:,} bytes, and its header calls for {needed:,}.")
+
+
+def _storage(dataset: DatasetReader) -> Layout:
+    if dataset.driver == "VRT" and len(dataset.files) > 1:
+        # A VRT's own blocks say nothing of what its sources cost.
+        with _open(dataset.files[1]) as source:
+            if source.count:
+                return _storage(source)
+    rows, cols = dataset.block_shapes[0]
+    samples = rows * cols * (1 if dataset.interleaving == Interleaving.band else dataset.count)
+    size = samples * _dtype(dataset, 1).itemsize
+    if dataset.driver in _SLOW:
+        return Layout(0, (rows, cols), size + 4 * samples, Access.SLOW)
+    if dataset.driver == "GTiff" and dataset.compression and rows == 1 < dataset.height:
+        # GDAL presents a single strip of bytes as rows. It holds the compressed strip, and decodes it from the top.
+        first, second = (dataset.get_tag_item(f"BLOCK_SIZE_0_{row}", "TIFF", bidx=1) for row in (0, 1))
+        if first and int(first) > 2 * size and second in (None, first):
+            return Layout(0, (rows, cols), max(size, int(first) // 2), Access.SEQUENTIAL)
+    return Layout(0, (rows, cols), size, Access.SEQUENTIAL if dataset.driver in _SEQUENTIAL else Access.RANDOM)
+
+
+def _alpha(dataset: DatasetReader, reading: Reading, name: str) -> int | None:
+    """The alpha band, unless it is infrared that a TIFF writer's defaults have tagged as alpha."""
+    index = dataset.count
+    if index == 1 or dataset.colorinterp[-1] != ColorInterp.alpha:
+        return None
+    if reading.band_names and len(reading.band_names) == index:
+        return index if reading.band_names[-1].lower() == "alpha" else None
+    if dataset.driver not in ("GTiff", "VRT"):
+        return index
+    rows, cols = (np.unique(np.linspace(0, max(length - 32, 0), 5).astype(int)) for length in dataset.shape)
+    try:
+        patches = [dataset.read(index, window=((row, row + 32), (col, col + 32))) for row in rows for col in cols]
+    except RasterioError as error:
+        raise TilestreamError(f"Cannot read {name}, which may be cut short or damaged: {_cause(error)}") from None
+    seen = np.concatenate([patch[patch != 0] for patch in patches])
+    if not seen.size or (seen == seen.max()).mean() > 0.25:
+        return index
+    warn(
+        f"Band {index} of {name} is tagged as alpha but looks like imagery, so it is read as a band. "
+        "Settle it with --band-names red,green,blue,nir or red,green,blue,alpha."
+    )
+    return None
+
+
+def _grid(dataset: DatasetReader, name: str) -> Grid:
+    if dataset.transform.is_identity and (dataset.gcps[0] or dataset.tags(ns="RPC")):
+        kind = "ground control points" if dataset.gcps[0] else "RPCs"
+        warn(f"{name} is placed by {kind}, which are dropped. To put the result on a map, rectify it with gdalwarp.")
+        return Grid.plain(dataset.shape)
+    if dataset.transform.is_degenerate:
+        warn(f"The pixels of {name} have no size on the map, so its georeferencing is dropped.")
+        return Grid.plain(dataset.shape)
+    return Grid(dataset.shape, dataset.transform, dataset.crs or None)
+
+
+def _bands(dataset: DatasetReader, channels: Sequence[_Channel]) -> tuple[Band, ...]:
+    positions = [channel.index - 1 for channel in channels]
+    scales, offsets, descriptions, colours = dataset.scales, dataset.offsets, dataset.descriptions, dataset.colorinterp
+    plain = [
+        Band("", None, scales[n], offsets[n], next(iter(one.fills), None))
+        for n, one in zip(positions, channels, strict=True)
+    ]
+    bands = named(plain, [descriptions[n] for n in positions])
+    # Writers tag any three bytes as RGB, so colour counts only where the descriptions say nothing.
+    if any(band.role for band in bands):
+        return bands
+    roles = [colours[n].name if colours[n].name in _COLOURS else None for n in positions]
+    return tuple(
+        replace(band, name=band.name or role or "", role=role) for band, role in zip(bands, roles, strict=True)
+    )
+
+
+def _palette(dataset: DatasetReader) -> np.ndarray | None:
+    if dataset.colorinterp != (ColorInterp.palette,):
+        return None
+    try:
+        table = dataset.colormap(1)
+    except ValueError:
+        return None
+    return np.array([table[index] for index in range(len(table))], np.uint8)
+
+
+def choose_variables(known: Sequence[str], reading: Reading, name: str) -> list[str]:
+    """The variables of a container that the user chose, or the only one."""
+    wanted = list(reading.variable or (known if len(known) == 1 else []))
+    if not wanted or not set(wanted) <= set(known):
+        lack = f"has no variable '{next(w for w in wanted if w not in known)}'" if wanted else "has several variables"
+        raise TilestreamError(f"{name} {lack}. Choose with --variable: {listing(known, 40)}.")
+    return wanted

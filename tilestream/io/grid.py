@@ -1,0 +1,106 @@
+"""Where a scene's pixels lie on the map."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from affine import Affine
+from numpy.typing import ArrayLike
+from rasterio.crs import CRS
+from rasterio.warp import transform_bounds
+
+from tilestream.tiling.window import Shape, Window
+
+Bounds = tuple[float, float, float, float]
+ALIGNED = 0.01
+"""The share of a pixel by which two grids may differ and still be the same."""
+
+
+@dataclass(frozen=True)
+class Grid:
+    shape: Shape
+    transform: Affine
+    """From (col, row) to (x, y). A pixel's top left corner has whole numbers, and its centre halves."""
+    crs: CRS | None = None
+
+    @classmethod
+    def plain(cls, shape: Shape) -> Grid:
+        return cls(shape, Affine.identity())
+
+    @property
+    def placed(self) -> bool:
+        return self.crs is not None or not self.transform.is_identity
+
+    @property
+    def rotated(self) -> bool:
+        return self.transform.b != 0 or self.transform.d != 0
+
+    @property
+    def resolution(self) -> tuple[float, float]:
+        """A pixel's width and height in map units."""
+        a, b, _, d, e, _ = self.transform[:6]
+        return math.hypot(a, d), math.hypot(b, e)
+
+    @property
+    def bounds(self) -> Bounds:
+        rows, cols = self.shape
+        x, y = self.to_map([0, 0, rows, rows], [0, cols, 0, cols])
+        return float(x.min()), float(y.min()), float(x.max()), float(y.max())
+
+    @property
+    def crs_name(self) -> str:
+        if self.crs is None:
+            return "no CRS"
+        authority = self.crs.to_authority(confidence_threshold=90)
+        return ":".join(authority) if authority else self.crs.to_wkt().split('"')[1]
+
+    def to_map(self, rows: ArrayLike, cols: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+        return _apply(self.transform, cols, rows)
+
+    def crop(self, window: Window) -> Grid:
+        """The grid of a window, which may reach beyond the frame."""
+        a, b, _, d, e, _ = self.transform[:6]
+        x, y = self.to_map(window.top, window.left)
+        return replace(self, shape=window.shape, transform=Affine(a, b, float(x), d, e, float(y)))
+
+    def cover(self, bounds: Bounds, crs: CRS | None = None) -> Window:
+        """The least window that covers a box. It is not cut to the frame, and is empty if the box is off the CRS."""
+        if crs and self.crs and crs != self.crs:
+            bounds = transform_bounds(crs, self.crs, *bounds)
+        west, south, east, north = bounds
+        if self.crs and self.crs.is_geographic:
+            east += 360 if east < west else 0
+            # The scene may count its longitudes from 0 to 360, or run on across the antimeridian.
+            turns = round((self.bounds[0] + self.bounds[2] - west - east) / 720)
+            west, east = west + 360 * turns, east + 360 * turns
+        if not np.isfinite([west, south, east, north]).all():
+            return Window(0, 0, 0, 0)
+        cols, rows = _apply(~self.transform, [west, west, east, east], [south, north, south, north])
+        top, left = math.floor(rows.min() + ALIGNED), math.floor(cols.min() + ALIGNED)
+        return Window(top, left, math.ceil(rows.max() - ALIGNED), math.ceil(cols.max() - ALIGNED))
+
+    def locate(self, other: Grid) -> Window | None:
+        """The window that another grid fills, if its pixels coincide with this grid's."""
+        if self.crs != other.crs:
+            return None
+        height, width = other.shape
+        own_rows, own_cols = np.array([0, 0, height]), np.array([0, width, 0])
+        cols, rows = _apply(~self.transform, *other.to_map(own_rows, own_cols))
+        top, left = round(rows[0]), round(cols[0])
+        error = max(abs(rows - top - own_rows).max(), abs(cols - left - own_cols).max())
+        return Window(top, left, top + height, left + width) if error <= ALIGNED else None
+
+    def __str__(self) -> str:
+        size = f"{self.shape[1]} x {self.shape[0]} pixels"
+        if not self.placed:
+            return f"{size} with no georeferencing"
+        corner = f"({self.transform.c:.10g}, {self.transform.f:.10g})"
+        return f"{size} of {self.resolution[0]:.6g} x {self.resolution[1]:.6g} from {corner} in {self.crs_name}"
+
+
+def _apply(transform: Affine, u: ArrayLike, v: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+    a, b, c, d, e, f = transform[:6]
+    first, second = np.asarray(u, float), np.asarray(v, float)
+    return a * first + b * second + c, d * first + e * second + f

@@ -1,0 +1,110 @@
+"""GDAL's open files and settings, shared safely between threads."""
+
+import threading
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from functools import partial
+
+import rasterio
+from rasterio.env import get_gdal_config, set_gdal_config
+from rasterio.errors import NotGeoreferencedWarning
+from rasterio.io import DatasetReader
+
+MOST_IDLE = 64
+
+_SETTINGS = {
+    # dask's threads are the only ones; GDAL's own would take memory that the plan does not count.
+    "GDAL_NUM_THREADS": "1",
+    "VRT_NUM_THREADS": "1",
+    "VRT_SHARED_SOURCE": "0",
+    # The shortcut for whole PNG images does not notice that a file is cut short.
+    "GDAL_PNG_WHOLE_IMAGE_OPTIM": "NO",
+}
+_REMOTE_DEFAULTS = {
+    "GDAL_HTTP_MAX_RETRY": "6",
+    "GDAL_HTTP_RETRY_DELAY": "0.2",
+    "GDAL_HTTP_RETRY_CODES": "429,500,502,503,504",
+    "GDAL_HTTP_CONNECTTIMEOUT": "30",
+    "GDAL_HTTP_LOW_SPEED_TIME": "120",
+    "GDAL_HTTP_LOW_SPEED_LIMIT": "1",
+    "GDAL_DISABLE_READDIR_ON_OPEN": "EMPTY_DIR",
+}
+
+_lock = threading.Lock()
+_opening = threading.Lock()
+_idle: list[tuple[str, DatasetReader]] = []
+_limits = 0
+_former_cache = 0
+
+
+def is_remote(path: str) -> bool:
+    return ("://" in path and not path.split(":")[0].isupper()) or path.startswith(("/vsicurl", "/vsis3"))
+
+
+@contextmanager
+def settings(path: str) -> Iterator[None]:
+    defaults = _REMOTE_DEFAULTS if is_remote(path) else {}
+    unset = {key: value for key, value in defaults.items() if get_gdal_config(key) is None}
+    with rasterio.Env(**_SETTINGS, **unset):
+        yield
+
+
+def open_dataset(path: str) -> DatasetReader:
+    # Warning filters are process-wide, so only one thread at a time may change them.
+    with _opening, warnings.catch_warnings():
+        warnings.simplefilter("ignore", NotGeoreferencedWarning)
+        return rasterio.open(path)
+
+
+@contextmanager
+def borrowed(path: str, token: str) -> Iterator[DatasetReader]:
+    """An open dataset for this thread alone. `token` tells apart two files that had the same path in turn."""
+    with _lock:
+        place = next((n for n in reversed(range(len(_idle))) if _idle[n][0] == token), None)
+        dataset = None if place is None else _idle.pop(place)[1]
+    with settings(path):
+        dataset = dataset or open_dataset(path)
+        try:
+            yield dataset
+        except BaseException:
+            dataset.close()
+            raise
+    with _lock:
+        _idle.append((token, dataset))
+        if len(_idle) > MOST_IDLE:
+            _idle.pop(0)[1].close()
+
+
+def close_idle() -> None:
+    with _lock:
+        while _idle:
+            _idle.pop()[1].close()
+
+
+@contextmanager
+def cache_limit(size: int) -> Iterator[None]:
+    """Hold GDAL's block cache, which is process-wide, to `size` bytes until the last such context ends."""
+    global _limits, _former_cache
+    with _lock:
+        if not _limits:
+            _former_cache = get_gdal_config("GDAL_CACHEMAX")
+            set_gdal_config("GDAL_CACHEMAX", size)
+        _limits += 1
+    try:
+        yield
+    finally:
+        with _lock:
+            _limits -= 1
+            if not _limits:
+                set_gdal_config("GDAL_CACHEMAX", _former_cache)
+
+
+@contextmanager
+def reading_within(cache_bytes: int) -> Iterator[Callable[[], AbstractContextManager[None]]]:
+    """Limit this process's cache for a run, and close its files afterwards. Give the same limit for its tasks."""
+    try:
+        with cache_limit(cache_bytes):
+            yield partial(cache_limit, cache_bytes)
+    finally:
+        close_idle()

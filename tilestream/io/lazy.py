@@ -1,0 +1,141 @@
+"""Scenes and results as lazy xarray objects, and the way back from them."""
+
+from __future__ import annotations
+
+import uuid
+import weakref
+from collections.abc import Callable, Collection, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import dask.array
+import numpy as np
+import xarray as xr
+from dask.highlevelgraph import HighLevelGraph
+from dask.task_spec import DataNode, Task, TaskRef
+
+from tilestream.io import containers
+from tilestream.io.arrays import as_rgb_if_plain
+from tilestream.io.georeference import coordinates
+from tilestream.io.grid import Grid
+from tilestream.io.labelled import open_labelled
+from tilestream.io.reading import Reading
+from tilestream.io.scene import Scene
+from tilestream.io.sources import as_scene
+from tilestream.tiling.chunks import Layer
+from tilestream.tiling.options import Running, local_resources
+from tilestream.tiling.plan import Demand
+from tilestream.tiling.window import Tiling, Window
+
+Painter = Callable[[Window], Mapping[str, np.ndarray]]
+_opened: weakref.WeakKeyDictionary[Scene, tuple[Any, ...]] = weakref.WeakKeyDictionary()
+"""Each scene that a live DataArray was made from, with that array's signature."""
+
+
+def open_scene(
+    source: Any,
+    *,
+    band: int | str | None = None,
+    bands: Sequence[int | str] | None = None,
+    tile: Any = None,
+    **options: Any,
+) -> xr.DataArray:
+    """Open a scene as a lazy DataArray of (band, y, x) on dask, with rioxarray's `.rio`.
+
+    `source` is a path or URL, a product's folder, a list of band files or mosaic parts, a DataArray, or an array.
+    `band` picks one band or an index, and `bands` several. `tile` sets the chunks, which otherwise follow the file.
+    The other options are `nodata`, `band_names`, `bbox`, `bbox_crs`, `mask`, `mask_clouds`, `variable` and `time`.
+
+    Pixels keep their stored type. Where one value does not tell nodata, a boolean coordinate `valid` does.
+    """
+    whole = as_scene(source, Reading(**options))
+    if band is not None or bands is not None:
+        whole = whole.coloured().subset(bands) if band is None else whole.coloured().single(band)
+    scene = whole.subset()
+    tiling = local_resources(Running(tile=tile)).plan(scene.grid.shape, scene.raster.layout, Demand(0)).tiling
+    layers = {"values": Layer(scene.raster.dtype, count=scene.raster.count), "valid": Layer(bool)}
+    arrays = _tiled(partial(_read, whole, scene), layers, tiling, banded={"values"})
+    extra: dict[str, Any] = {"band": np.arange(1, len(scene.bands) + 1)}
+    if any(one.name for one in scene.bands):
+        extra["band_name"] = ("band", [one.role or one.name for one in scene.bands])
+    if any((one.scale, one.offset) != (1, 0) for one in scene.bands):
+        extra["scale_factor"] = ("band", [one.scale for one in scene.bands])
+        extra["add_offset"] = ("band", [one.offset for one in scene.bands])
+    fills = {repr(one.nodata) for one in scene.bands}
+    if scene.masks or len(fills) > 1 or band is not None:
+        extra["valid"] = (("y", "x"), arrays["valid"])
+    array = _placed(arrays["values"], scene.grid, scene.bands[0].nodata if len(fills) == 1 else None).assign_coords(
+        extra
+    )
+    _opened[whole] = _signature(array)
+    return array
+
+
+def _read(_keep_alive: Scene, scene: Scene, tile: Window) -> dict[str, np.ndarray]:
+    block = scene.raster.read(tile)
+    return {"values": block.values, "valid": block.valid}
+
+
+def _signature(array: xr.DataArray) -> tuple[Any, ...]:
+    """Equal for two arrays only if nothing that bears on a result was changed."""
+    coords = {name: dask.base.tokenize(one.variable) for name, one in array.coords.items() if name != "band"}
+    return array.data.name, array.dims, repr(array.attrs.get("_FillValue")), coords
+
+
+def from_xarray(source: xr.DataArray | xr.Dataset, reading: Reading) -> Scene:
+    """An array fresh from `open_scene` leads back to its files, so that each task can read its own padded window."""
+    if isinstance(source, xr.Dataset):
+        return containers.open_dataset(source, reading, "the dataset")
+    if source.chunks and reading.nodata is None:
+        for scene, signature in list(_opened.items()):
+            if signature[0] == source.data.name and signature == _signature(source):
+                return scene
+    return as_rgb_if_plain(open_labelled(source, reading))
+
+
+def lazy_layers(paint: Painter, layers: Mapping[str, Layer], tiling: Tiling, grid: Grid) -> xr.Dataset:
+    """A Dataset whose tiles are painted when they are needed, once for all its arrays."""
+    arrays = _tiled(paint, layers, tiling)
+    return xr.Dataset(
+        {name: _placed(arrays[name], grid, layer.nodata, layer.description) for name, layer in layers.items()}
+    )
+
+
+def _tiled(
+    paint: Painter, layers: Mapping[str, Layer], tiling: Tiling, banded: Collection[str] = ()
+) -> dict[str, dask.array.Array]:
+    token = uuid.uuid4().hex
+    painter, tiles = f"painter-{token}", f"tile-{token}"
+    shared: dict[Any, Any] = {painter: DataNode(painter, paint)}
+    for number in range(len(tiling)):
+        shared[tiles, number] = Task((tiles, number), _paint, TaskRef(painter), tiling, number)
+    down, across = tiling.counts
+    chunks = (
+        tuple(tiling.at(r, 0).shape[0] for r in range(down)),
+        tuple(tiling.at(0, c).shape[1] for c in range(across)),
+    )
+    arrays = {}
+    for name, layer in layers.items():
+        own, first = f"{name}-{token}", (0,) * (name in banded)
+        keys = [(own, *first, *divmod(number, across)) for number in range(len(tiling))]
+        tasks = {key: Task(key, _take, TaskRef((tiles, n)), name, layer.dtype) for n, key in enumerate(keys)}
+        graph = HighLevelGraph({tiles: shared, own: tasks}, {tiles: set(), own: {tiles}})
+        arrays[name] = dask.array.Array(graph, own, ((layer.count,),) * len(first) + chunks, dtype=layer.dtype)
+    return arrays
+
+
+def _paint(paint: Painter, tiling: Tiling, number: int) -> Mapping[str, np.ndarray]:
+    return paint(tiling[number])
+
+
+def _take(arrays: Mapping[str, np.ndarray], name: str, dtype: np.dtype) -> np.ndarray:
+    return arrays[name].astype(dtype, copy=False)
+
+
+def _placed(data: dask.array.Array, grid: Grid, nodata: float | None, description: str = "") -> xr.DataArray:
+    attrs = {"long_name": description} if description else {}
+    array = xr.DataArray(data, coordinates(grid), dims=("band", "y", "x")[-data.ndim :], attrs=attrs)
+    array.name, array.encoding["grid_mapping"] = None, "spatial_ref"
+    if nodata is not None:
+        array.attrs["_FillValue"] = nodata
+    return array

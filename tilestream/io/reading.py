@@ -1,0 +1,42 @@
+"""The options that say how a source is read."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import AllowInfNan, BeforeValidator, Field
+
+from tilestream.parameters import CommaSeparated, Location, Parameters
+
+
+def _as_text(value: Any) -> Any:
+    return value if value is None else str(value)
+
+
+class Reading(Parameters):
+    nodata: Literal["none"] | int | Annotated[float, AllowInfNan()] | None = Field(
+        default=None, description="The value that marks missing pixels, in place of the file's own; none for no value."
+    )
+    band_names: Annotated[tuple[str, ...], CommaSeparated] | None = Field(
+        default=None, description="A name for each band, such as blue,green,red,nir."
+    )
+    bbox: Annotated[tuple[float, ...], CommaSeparated, Field(min_length=4, max_length=4)] | None = Field(
+        default=None, description="Work on WEST,SOUTH,EAST,NORTH alone, in the scene's CRS (in pixels if it has none)."
+    )
+    bbox_crs: Annotated[str | None, BeforeValidator(_as_text)] = Field(
+        default=None, description="The CRS of the box, such as EPSG:4326, where it is not the scene's."
+    )
+    mask: Location | None = Field(default=None, description="A raster: pixels where it is 0 or nodata are left out.")
+    mask_clouds: bool = Field(
+        default=False, description="Leave out the clouds and their shadows that the product's quality band marks."
+    )
+    variable: Annotated[tuple[str, ...], CommaSeparated] | None = Field(
+        default=None, description="The variable of a NetCDF, HDF5 or Zarr file. Several become bands."
+    )
+    time: Annotated[str | None, BeforeValidator(_as_text)] = Field(
+        default=None, description="The step of a time axis, by date or number from 1; all makes each step a band."
+    )
+
+    def fills(self, *tagged: float | None) -> tuple[float, ...]:
+        """A band's nodata values: the user's word, or else those that its file gives."""
+        if self.nodata is None:
+            return tuple(dict.fromkeys(value for value in tagged if value is not None))
+        return () if self.nodata == "none" else (self.nodata,)

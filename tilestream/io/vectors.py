@@ -1,0 +1,126 @@
+"""Tables and their geometries, streamed to GeoPackage and from there to other formats."""
+
+from __future__ import annotations
+
+import json
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from tilestream.errors import StoppedError
+from tilestream.io.grid import Grid
+
+WRITER_BYTES = 130 * 10**6
+"""pyarrow, shapely and pyogrio's own GDAL, with the part of a spatial index that is built in memory."""
+
+Batch = Mapping[str, np.ndarray]
+
+
+@dataclass(frozen=True)
+class Table:
+    columns: Mapping[str, DTypeLike]
+    """Numbers, booleans or `str`."""
+    batches: Callable[[], Iterable[Batch]]
+    """Gives the rows in their final order, some thousands at a time."""
+    geometry: str | None = None
+    """A type such as "Polygon". Each batch then holds shapely geometries on the map, under "geometry"."""
+
+
+def write_layer(path: Path, name: str, table: Table, grid: Grid) -> int:
+    """Add a table to a GeoPackage in one stream, and count its rows."""
+    import pyarrow as pa
+    import pyogrio
+    import shapely
+
+    fields = [
+        (key, pa.string() if dtype is str else pa.from_numpy_dtype(_signed(dtype)))
+        for key, dtype in table.columns.items()
+    ]
+    schema = pa.schema([*fields, ("geometry", pa.binary())] if table.geometry else fields)
+    rows = 0
+    failure: list[BaseException] = []
+
+    def batches() -> Iterator[Any]:
+        nonlocal rows
+        try:
+            for batch in table.batches():
+                columns = [shapely.to_wkb(batch[key]) if key == "geometry" else batch[key] for key in schema.names]
+                rows += len(columns[0])
+                yield pa.record_batch(columns, schema=schema)
+        except BaseException as error:  # Arrow would pass it on as text alone.
+            failure.append(error)
+
+    crs = grid.crs.to_wkt(version="WKT2_2019") if grid.crs else None
+    geometry = {"geometry_name": "geometry", "geometry_type": table.geometry, "crs": crs} if table.geometry else {}
+    with _writing(path):
+        pyogrio.write_arrow(pa.RecordBatchReader.from_batches(schema, batches()), path, name, "GPKG", **geometry)
+    if failure:
+        raise failure[0]
+    return rows
+
+
+def _signed(dtype: DTypeLike) -> np.dtype:
+    """GeoPackage has no unsigned integers."""
+    return np.dtype(np.int64 if np.dtype(dtype).kind == "u" else dtype)
+
+
+@contextmanager
+def _writing(path: Path) -> Iterator[None]:
+    import pyogrio
+    from pyogrio.errors import DataLayerError, DataSourceError
+
+    option = "OGR_GPKG_MAX_RAM_USAGE_RTREE"
+    former = pyogrio.get_gdal_config_option(option)
+    pyogrio.set_gdal_config_options({option: str(32 * 10**6)})
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "'crs' was not provided")
+            yield
+    except (DataLayerError, DataSourceError, OSError) as error:
+        raise StoppedError(f"Cannot write {path.name}: {error}") from None
+    finally:
+        pyogrio.set_gdal_config_options({option: former})
+
+
+def to_geojson(package: Path, layer: str, target: Path) -> None:
+    """Copy a layer to GeoJSON: in longitude and latitude, as the standard requires, if it has a CRS."""
+    import pyogrio
+
+    with _writing(target), pyogrio.open_arrow(package, layer=layer, batch_size=8192) as (about, reader):
+        geometry = {key: about[key] for key in ("geometry_name", "geometry_type", "crs") if about["geometry_type"]}
+        standard = {"RFC7946": "YES", "COORDINATE_PRECISION": "9"} if about["crs"] else {}
+        pyogrio.write_arrow(reader, target, layer, "GeoJSON", layer_options=standard, **geometry)
+
+
+def to_parquet(package: Path, layer: str, target: Path) -> None:
+    """Copy a layer to GeoParquet."""
+    import pyarrow as pa
+    import pyogrio
+    import pyproj
+    from pyarrow import parquet
+
+    with (
+        _writing(target),
+        pyogrio.open_arrow(package, layer=layer, batch_size=8192, use_pyarrow=True) as (about, reader),
+    ):
+        schema = pa.schema(
+            pa.field("geometry", pa.binary()) if one.name == about["geometry_name"] else one.remove_metadata()
+            for one in reader.schema
+        )
+        if about["geometry_type"]:
+            crs = pyproj.CRS(about["crs"]).to_json_dict() if about["crs"] else None
+            column = {"encoding": "WKB", "geometry_types": [about["geometry_type"]], "crs": crs}
+            geo = {"version": "1.1.0", "primary_column": "geometry", "columns": {"geometry": column}}
+            schema = schema.with_metadata({"geo": json.dumps(geo)})
+        with parquet.ParquetWriter(target, schema, compression="zstd") as writer:
+            for batch in reader:
+                writer.write_batch(pa.record_batch(batch.columns, names=schema.names).cast(schema))
+
+
+COPIES = {"geojson": to_geojson, "parquet": to_parquet}
