@@ -1,0 +1,41 @@
+"""Seamless segmentation of remote-sensing rasters too big for memory.
+
+The names in `__all__` are the public interface. Each is imported on first use, so that the command starts quickly.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from tilestream.steps import STEPS as _STEPS
+from tilestream.version import __version__ as __version__
+
+if TYPE_CHECKING:
+    from tilestream.errors import TilestreamError as TilestreamError
+    from tilestream.errors import TilestreamWarning as TilestreamWarning
+    from tilestream.io.lazy import open_scene as open_scene
+    from tilestream.pipeline import Pipeline as Pipeline
+    from tilestream.pipeline.result import open_result as open_result
+    from tilestream.steps.base import load_model as load_model
+    from tilestream.steps.threshold import Threshold as Threshold
+
+_HOMES = {
+    "Pipeline": "pipeline",
+    **{kind.title(): f"steps.{kind}" for kind in _STEPS},
+    "TilestreamError": "errors",
+    "TilestreamWarning": "errors",
+    "load_model": "steps.base",
+    "open_result": "pipeline.result",
+    "open_scene": "io.lazy",
+}
+
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'tilestream' has no attribute {name!r}")
+    return getattr(import_module(f"tilestream.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,4 @@
+from tilestream.cli import main
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,69 @@
+"""The `tilestream` command. A subcommand is imported only when it is run, so that `--help` is instant."""
+
+from __future__ import annotations
+
+import os
+import sys
+import warnings
+from importlib import import_module
+from typing import Any
+
+import click
+
+from tilestream.cli.terminal import plain
+from tilestream.errors import TilestreamError, TilestreamWarning
+from tilestream.steps import STEPS
+from tilestream.version import __version__
+
+COMMANDS = {
+    "run": "Run a YAML config or a named preset.",
+    "info": "Show how a scene is understood, and its tile plan.",
+}
+"""Each is the attribute `command` of the module of its name."""
+
+
+class _Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return [*STEPS, *COMMANDS]
+
+    def get_command(self, ctx: click.Context, name: str) -> click.Command | None:
+        if name in STEPS:
+            return import_module(f"{__name__}.methods").method_command(name)
+        return import_module(f"{__name__}.{name}").command if name in COMMANDS else None
+
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        for title, commands in (("Methods", STEPS), ("Commands", COMMANDS)):
+            with formatter.section(title):
+                formatter.write_dl(list(commands.items()))
+
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("default", TilestreamWarning)
+                warnings.showwarning = _show_warning
+                return super().invoke(ctx)
+        except TilestreamError as error:
+            click.echo(f"Error: {plain(error)}", err=True)
+            ctx.exit(2)
+        except KeyboardInterrupt as interrupt:
+            click.echo(" ".join(["Stopped.", *getattr(interrupt, "__notes__", [])]), err=True)
+            ctx.exit(130)
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    click.echo(f"Warning: {plain(message)}", err=True)
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 120})
+@click.version_option(__version__, prog_name="tilestream")
+def cli() -> None:
+    """Segment remote-sensing rasters of any size, with no seams and in bounded memory."""
+
+
+def main() -> None:
+    # Parallel work is dask's. BLAS threads would only spin beside it, and take memory.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    cli(prog_name="tilestream")

@@ -1,0 +1,83 @@
+"""`tilestream info`."""
+
+import json
+from typing import Any
+
+import click
+
+from tilestream.cli.flags import flags, naming_flags, typed
+from tilestream.cli.terminal import show_facts
+from tilestream.errors import TilestreamError
+from tilestream.io.bands import Band
+from tilestream.io.reading import Reading
+from tilestream.io.scene import Scene
+from tilestream.io.sources import as_scene, warn_of_collar
+from tilestream.steps.base import Step
+from tilestream.steps.threshold import Threshold
+from tilestream.tiling.options import Running, local_resources
+from tilestream.tiling.plan import format_bytes
+
+
+def _info(scenes: tuple[str, ...], as_json: bool, **values: Any) -> None:
+    with naming_flags():
+        reading, step = Reading(**typed(values, Reading.model_fields)), Threshold(**typed(values, Step.model_fields))
+        running = Running(**typed(values))
+    scene = as_scene(list(scenes), reading)
+    main = scene.subset()
+    if reading.nodata is None:
+        warn_of_collar(main)
+    rows, cols = scene.grid.shape
+    facts = {
+        "format": scene.form,
+        "size": f"{cols} x {rows} pixels, {format_bytes(rows * cols * main.raster.pixel_bytes)}",
+        "dtype": main.raster.dtype.name + (", with a palette" if scene.palette is not None else ""),
+        "blocks": "{1} x {0}".format(*main.raster.layout.block),
+        "crs": scene.grid.crs_name,
+        "resolution": scene.grid.resolution,
+        "bounds": [round(edge, 6) for edge in scene.grid.bounds],
+        "nodata": [*dict.fromkeys(f"{band.nodata:g}" for band in main.bands if band.nodata is not None), *scene.masks],
+    }
+    bands = {str(number): _band(band) for number, band in enumerate(scene.bands, 1)}
+    plan = _plan(scene, step, running)
+    if as_json:
+        click.echo(
+            json.dumps({"name": scene.name, "shape": [rows, cols], **facts, "bands": bands, "plan": plan}, indent=2)
+        )
+        return
+    if len(bands) > 24:
+        bands = {**dict(list(bands.items())[:3]), "...": "", str(len(bands)): bands[str(len(bands))]}
+    show_facts(scene.name, facts | {"bounds": ", ".join(f"{edge:.10g}" for edge in scene.grid.bounds)})
+    show_facts("Bands", bands)
+    show_facts("Plan for threshold", plan)
+
+
+def _band(band: Band) -> str:
+    notes = [band.label or "no name"]
+    notes += [f"scale {band.scale:g}, offset {band.offset:g}"] if (band.scale, band.offset) != (1, 0) else []
+    return "; ".join(notes + ["set apart"] * band.apart)
+
+
+def _plan(scene: Scene, step: Threshold, running: Running) -> dict[str, Any]:
+    try:
+        chosen = step.select(scene.coloured())
+        band = chosen.bands[0].label or "1"
+    except TilestreamError:
+        if step.band is not None or step.bands is not None:
+            raise
+        chosen, band = scene.subset([1]), "to be chosen with --band"
+    plan = local_resources(running).plan(scene.grid.shape, chosen.raster.layout, step.demand(chosen))
+    return {"band": band, **plan.facts()}
+
+
+command = click.Command(
+    "info",
+    callback=_info,
+    params=[
+        click.Argument(["scenes"], metavar="SCENE...", nargs=-1, required=True),
+        *flags(Step, only=("band", "bands")),
+        *flags(Reading),
+        *flags(Running, only=("tile", "memory", "workers")),
+        click.Option(["--json", "as_json"], is_flag=True, help="Print it as JSON."),
+    ],
+    help="Show how a scene is understood: its bands, nodata and CRS, and the tile plan.",
+)

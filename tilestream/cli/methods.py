@@ -1,0 +1,48 @@
+"""A command for each step, made from the step's declaration."""
+
+import inspect
+from pathlib import Path
+from typing import Any
+
+import click
+
+from tilestream.cli.flags import flags, naming_flags, typed
+from tilestream.cli.running import output_flag, run_flags, start
+from tilestream.errors import TilestreamError
+from tilestream.pipeline.config import fitted
+from tilestream.pipeline.request import Request
+from tilestream.steps import step_class
+from tilestream.steps.base import Step, parse_model
+
+
+def method_command(kind: str) -> click.Command:
+    step = step_class(kind)
+
+    def callback(model: str | None, save_model: str | None, **values: Any) -> None:
+        given = typed(values, step.model_fields)
+        with naming_flags():
+            stage = fitted(kind, model, given) if model else step(**given)
+        if save_model and Path(save_model).expanduser().exists():
+            _check_replaceable(save_model, values["overwrite"])
+        record = start(Request([stage]), **values)
+        if save_model:
+            parse_model(record["steps"][0]["model"]).save(save_model)
+
+    parameters = [
+        click.Argument(["scenes"], metavar="SCENE...", nargs=-1, required=True),
+        output_flag(),
+        *flags(step, skip=Step.model_fields),
+        *flags(step, only=Step.model_fields, skip={"source"}),
+        click.Option(["--model"], metavar="FILE.json", help="Apply a saved model instead of fitting one."),
+        click.Option(["--save-model"], metavar="FILE.json", help="Save the fitted model, to apply it to other scenes."),
+        *run_flags(),
+    ]
+    scenes = "SCENE is a raster file or URL, a product's folder, or several files that are bands or parts of a mosaic."
+    return click.Command(kind, callback=callback, params=parameters, help=f"{inspect.getdoc(step)}\n\n{scenes}")
+
+
+def _check_replaceable(path: str, overwrite: bool | None) -> None:
+    if not path.lower().endswith(".json"):
+        raise TilestreamError(f"--save-model: {path} exists and is no .json file. Choose another name.")
+    if not overwrite:
+        raise TilestreamError(f"{path} exists already. Give --overwrite to replace it.")

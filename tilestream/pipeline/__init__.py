@@ -1,0 +1,49 @@
+"""Steps run together on one scene, into one output."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+from tilestream.errors import TilestreamError
+from tilestream.pipeline.config import read_config
+from tilestream.pipeline.execution import execute
+from tilestream.pipeline.request import Request
+from tilestream.pipeline.schedule import check_names
+from tilestream.steps.base import Model, Step
+
+if TYPE_CHECKING:
+    from tilestream.pipeline.result import Result
+
+
+class Pipeline:
+    """Steps, or fitted models, that run on one scene. Those that do not wait for one another share their passes.
+
+    Keyword arguments are defaults for `run`.
+    """
+
+    def __init__(self, steps: Sequence[Step | Model], **defaults: Any) -> None:
+        self.steps = [steps] if isinstance(steps, Step | Model) else list(steps)
+        if not self.steps or not all(isinstance(step, Step | Model) for step in self.steps):
+            raise TilestreamError("A pipeline takes a list of steps or models, such as [Threshold(classes=4)].")
+        check_names(self.steps)
+        self._request = Request(self.steps).updated(**defaults)
+
+    @classmethod
+    def from_file(cls, path: str | os.PathLike[str]) -> Pipeline:
+        """Read a YAML config, or find a preset by its name."""
+        request = read_config(path)
+        return cls(request.stages, source=request.source, output=request.output, **request.options.given())
+
+    def run(self, source: Any = None, output: str | os.PathLike[str] | None = None, **options: Any) -> Result:
+        """Segment a scene into a Zarr store, or carry on with an unfinished one, and open the result.
+
+        `options` are the command's flags, with underscores: `tile`, `memory`, `workers`, `overwrite`, `band` and so on.
+        """
+        from tilestream.pipeline.result import open_result
+
+        return open_result(execute(self._request.updated(source, output, **options))["output"])
+
+    def __repr__(self) -> str:
+        return f"Pipeline({self.steps!r})"

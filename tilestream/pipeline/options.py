@@ -1,0 +1,23 @@
+"""Every option of a run."""
+
+from typing import Annotated, Literal
+
+from pydantic import BeforeValidator, Field
+
+from tilestream.io.reading import Reading
+from tilestream.parameters import CommaSeparated, Parameters
+from tilestream.tiling.options import Running
+
+
+class Writing(Parameters):
+    overwrite: bool = Field(default=False, description="Replace an earlier result, once the new one is complete.")
+    vectors: Annotated[tuple[Literal["geojson", "parquet"], ...], CommaSeparated] = Field(
+        default=(), description="Further formats for the tables, beside GeoPackage."
+    )
+    zarr_format: Annotated[Literal[2, 3], BeforeValidator(lambda value: {"2": 2, "3": 3}.get(str(value), value))] = (
+        Field(default=2, description="The Zarr format. GDAL reads format 3 only from its version 3.12.")
+    )
+
+
+class RunOptions(Writing, Running, Reading):
+    pass

@@ -1,0 +1,91 @@
+"""The order in which a pipeline's steps run, and the plan that fits them all."""
+
+from __future__ import annotations
+
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from tilestream.errors import TilestreamError
+from tilestream.io.scene import Scene
+from tilestream.io.vectors import WRITER_BYTES
+from tilestream.steps.base import Model, Step, step_of
+from tilestream.steps.inputs import Input
+from tilestream.tiling.chunks import ChunkedArray, Layer
+from tilestream.tiling.folder import Folder
+from tilestream.tiling.options import Resources
+from tilestream.tiling.plan import Demand, Plan
+from tilestream.tiling.raster import Layout
+from tilestream.tiling.window import Shape, Tiling
+
+_RESERVED = ("x", "y", "spatial_ref")
+
+
+def array_names(step: Step) -> list[str]:
+    return [step.renamed(name) for name in step.array_names()]
+
+
+def table_names(step: Step) -> list[str]:
+    return [step.renamed(name) for name in step.table_names()]
+
+
+def check_names(stages: Sequence[Step | Model]) -> None:
+    for names_of in (array_names, table_names):
+        names = [name for stage in stages for name in names_of(step_of(stage))]
+        # Some file systems, and GeoPackage, do not tell upper from lower case.
+        for name, uses in Counter(name.lower() for name in (*_RESERVED, *names)).items():
+            if uses > 1:
+                raise TilestreamError(
+                    f"The output would hold '{name}' twice. Give one step a name of its own with name."
+                )
+
+
+@dataclass(frozen=True)
+class Schedule:
+    scene: Scene
+    inputs: list[Input]
+    waves: list[list[int]]
+    """The steps that wait for nothing but earlier waves, and so share their passes."""
+
+    @classmethod
+    def of(cls, stages: Sequence[Step | Model], scene: Scene) -> Schedule:
+        inputs: list[Input] = []
+        ready_after: dict[str, int] = {}
+        waves = defaultdict(list)
+        for number, stage in enumerate(stages):
+            inputs.append(Input.of(stage, scene, ready_after))
+            wave = max((ready_after[name] + 1 for name in inputs[-1].needs), default=0)
+            ready_after |= dict.fromkeys(array_names(step_of(stage)), wave)
+            waves[wave].append(number)
+        return cls(scene, inputs, [waves[wave] for wave in sorted(waves)])
+
+    def plan(self, resources: Resources, tile: Shape | None = None) -> Plan:
+        demands = self._demands()
+        waves = [Demand.of_all([demands[number] for number in wave]) for wave in self.waves]
+        tables = any(feed.step.table_names() for feed in self.inputs)
+        demand = replace(
+            Demand.of_all(demands),
+            summary_bytes=max(wave.summary_bytes for wave in waves),
+            solve_bytes=max(wave.solve_bytes for wave in waves) + tables * WRITER_BYTES,
+        )
+        layout = Layout.of_all([scene.raster.layout for scene in self._foreseen()])
+        return resources.plan(self.scene.grid.shape, layout, demand, tile)
+
+    def passes(self, plan: Plan) -> list[str]:
+        """The titles of the passes that a run will make."""
+        demands, titles = self._demands(), ["staging"] if plan.staging else []
+        for wave in self.waves:
+            own = [demands[number].passes for number in wave]
+            for turn in range(max(map(len, own))):
+                titles.append(" + ".join(dict.fromkeys(passes[turn] for passes in own if turn < len(passes))))
+        return titles
+
+    def _demands(self) -> list[Demand]:
+        return [feed.stage.demand(scene) for feed, scene in zip(self.inputs, self._foreseen(), strict=True)]
+
+    def _foreseen(self) -> list[Scene]:
+        """Each step's scene, with a stand-in for the arrays that are yet to be made."""
+        stand_in = ChunkedArray(Folder(""), Layer(np.uint32), Tiling(self.scene.grid.shape, self.scene.grid.shape))
+        return [feed.resolve(dict.fromkeys(feed.needs, stand_in)) for feed in self.inputs]

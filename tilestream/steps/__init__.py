@@ -1,0 +1,24 @@
+"""One module a step: its parameters, and how it fits and applies. A new step needs only a line in `STEPS`."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from tilestream.errors import TilestreamError, suggestion
+
+if TYPE_CHECKING:
+    from tilestream.steps.base import Model, Step
+
+STEPS = {
+    "threshold": "Split one band into classes of brightness.",
+}
+"""Each step's command, with the line that `--help` shows without importing it."""
+
+
+def step_class(kind: str) -> "type[Step]":
+    if kind not in STEPS:
+        raise TilestreamError(f"There is no step '{kind:.60}'. {suggestion(kind, STEPS)}")
+    return getattr(import_module(f"{__name__}.{kind}"), kind.title())
+
+
+def model_class(kind: str) -> "type[Model]":
+    return getattr(import_module(step_class(kind).__module__), f"{kind.title()}Model")

@@ -1,0 +1,184 @@
+"""What all steps and their fitted models share.
+
+Users call `Step.fit`, `Model.apply`, `Model.save` and `load_model`. The other methods are the engine's side.
+"""
+
+from __future__ import annotations
+
+import json
+import os
+from abc import abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Self
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+
+from tilestream.errors import TilestreamError
+from tilestream.io.scene import Scene
+from tilestream.io.vectors import Table
+from tilestream.parameters import CommaSeparated, Location, Parameters
+from tilestream.steps import model_class
+from tilestream.tiling.folder import Folder
+from tilestream.tiling.passes import Job
+from tilestream.tiling.plan import Demand
+from tilestream.tiling.raster import Raster
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+MODEL_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Findings:
+    """What a step leaves beside the arrays that it published."""
+
+    model: Model
+    summary: Mapping[str, Any]
+    """A few plain JSON values for people to read, the same at any tile size."""
+    tables: Mapping[str, Table] = field(default_factory=dict)
+
+
+class Step(Parameters):
+    """A method with its parameters."""
+
+    categorical: ClassVar[bool] = False
+    """Whether it reads labels rather than brightness, so that a palette's indices are kept and zero is a value."""
+
+    band: int | str | None = Field(
+        default=None,
+        description="The band to use: a number from 1, a name such as nir, grey, or an index: ndwi, mndwi, ndvi, or "
+        "nd(A,B) for the normalised difference of two bands.",
+    )
+    bands: Annotated[tuple[int | str, ...], CommaSeparated, Field(min_length=1)] | None = Field(
+        default=None, description="The bands to use, by number or name, such as 3,2,1."
+    )
+    source: str | None = Field(default=None, description="In a pipeline, an earlier step's array to read as the scene.")
+    within: Location | None = Field(
+        default=None,
+        description="Keep inside an earlier step's array or a raster file: where it is not 0, or where it has certain "
+        "values, as in classes=2,3.",
+    )
+    name: str | None = Field(
+        default=None, pattern=r"^[A-Za-z][A-Za-z0-9_]*$", description="Another name for the step's array and table."
+    )
+
+    @model_validator(mode="after")
+    def _one_choice_of_bands(self) -> Self:
+        if self.band is not None and self.bands is not None:
+            raise ValueError("Give band or bands, not both")
+        return self
+
+    def fit(self, scene: Any, **options: Any) -> Any:
+        """Stream a scene and return the fitted model. `options` are those of `Pipeline.run` for reading and running."""
+        from tilestream.steps.standalone import fit
+
+        return fit(self, scene, options)
+
+    @property
+    def kind(self) -> str:
+        return type(self).__name__.lower()
+
+    @abstractmethod
+    def array_names(self) -> tuple[str, ...]:
+        """The arrays that it publishes, the main one first."""
+
+    def table_names(self) -> tuple[str, ...]:
+        return ()
+
+    def renamed(self, own: str) -> str:
+        """What one of its arrays or tables is called in the output."""
+        if self.name is None:
+            return own
+        return self.name if own == self.array_names()[0] else f"{self.name}_{own}"
+
+    def select(self, scene: Scene) -> Scene:
+        """The bands that the method works on. The methods below are given this scene."""
+        return scene.single(self.band) if self.bands is None else scene.subset(self.bands).single()
+
+    def confine(self, scene: Scene, inside: Raster) -> Scene:
+        """Apply `within`. By default what lies outside is nodata."""
+        return scene.where(inside, "within")
+
+    @abstractmethod
+    def demand(self, scene: Scene) -> Demand: ...
+
+    @abstractmethod
+    def learn(self, scene: Scene) -> Job[Model]: ...
+
+    def perform(self, scene: Scene) -> Job[Findings]:
+        """Learn and draw. A step overrides this to keep for the drawing what the learning has computed."""
+        model = yield from self.learn(scene)
+        return (yield from model.draw(scene))
+
+
+class Model(BaseModel):
+    """A fitted step. It is small, saves as JSON, and applies to any scene with the same bands."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
+
+    adjustable: ClassVar[frozenset[str]] = frozenset({"band", "bands", "source", "within", "name"})
+    """The step's parameters that may be set anew when a saved model is used."""
+
+    step: Step
+
+    def apply(self, scene: Any, **options: Any) -> xr.Dataset:
+        """The step's arrays for a scene, as a lazy Dataset. Passes that join tiles across seams run at once."""
+        from tilestream.steps.standalone import apply
+
+        return apply(self, scene, options)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        file = Path(path).expanduser().absolute()
+        Folder(str(file.parent)).put(file.name, json.dumps(self.document()).encode())
+
+    def document(self) -> dict[str, Any]:
+        return {"format_version": MODEL_VERSION, "kind": self.step.kind, **self.model_dump(mode="json")}
+
+    def __repr_args__(self) -> Any:
+        return [(key, value) for key, value in super().__repr_args__() if len(repr(value)) < 200]
+
+    def select(self, scene: Scene) -> Scene:
+        """The bands of a scene that match those that the model was fitted on."""
+        return self.step.select(scene)
+
+    def demand(self, scene: Scene) -> Demand:
+        return self.step.demand(scene)
+
+    @abstractmethod
+    def draw(self, scene: Scene) -> Job[Findings]:
+        """Publish the step's arrays, in exactly one pass."""
+
+    def perform(self, scene: Scene) -> Job[Findings]:
+        return self.draw(scene)
+
+
+def step_of(stage: Step | Model) -> Step:
+    return stage.step if isinstance(stage, Model) else stage
+
+
+def load_model(path: str | os.PathLike[str]) -> Any:
+    """Load a model that `save` wrote."""
+    try:
+        return parse_model(json.loads(Path(path).expanduser().read_bytes()))
+    except OSError as error:
+        raise TilestreamError(f"Cannot read the model {path}: {error.strerror}.") from None
+    except TilestreamError as error:
+        raise TilestreamError(f"Cannot use the model {path}. {error}") from None
+    except (ValueError, RecursionError):
+        raise TilestreamError(f"{path} is no tilestream model: it is not JSON.") from None
+
+
+def parse_model(document: Any) -> Model:
+    if not isinstance(document, dict) or not isinstance(document.get("format_version"), int) or "kind" not in document:
+        raise TilestreamError("It is no tilestream model.")
+    if document["format_version"] > MODEL_VERSION:
+        raise TilestreamError(f"It has format version {document['format_version']}. Upgrade tilestream to read it.")
+    fields = {key: value for key, value in document.items() if key not in ("format_version", "kind")}
+    try:
+        return model_class(str(document["kind"])).model_validate(fields)
+    except ValidationError as error:
+        fault = error.errors()[0]
+        raise TilestreamError(f"It is damaged at '{'.'.join(map(str, fault['loc']))}': {fault['msg']}.") from None

@@ -1,0 +1,87 @@
+"""What a step reads: its bands of the scene or an earlier step's array, kept within a mask."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from tilestream.errors import TilestreamError, suggestion
+from tilestream.io.bands import Band
+from tilestream.io.handles import is_remote
+from tilestream.io.scene import Scene
+from tilestream.io.sources import open_onto
+from tilestream.steps.base import Model, Step, step_of
+from tilestream.tiling.raster import Block, Raster
+
+
+def parse_within(text: str) -> tuple[str, list[int] | None]:
+    """Split "classes=2,3" into the array's name and its values."""
+    name, _, values = text.rpartition("=")
+    words = [word.strip() for word in values.split(",")]
+    if name and not is_remote(text) and all(word.isdecimal() for word in words):
+        return name.strip(), [int(word) for word in words]
+    return text, None
+
+
+@dataclass(frozen=True)
+class Input:
+    stage: Step | Model
+    scene: Scene
+    """The step's bands, or, if it reads an earlier array, the whole scene."""
+    outside_mask: Scene | None
+    needs: frozenset[str]
+    """The earlier arrays that it waits for."""
+
+    @classmethod
+    def of(cls, stage: Step | Model, scene: Scene, earlier: Collection[str] = ()) -> Input:
+        step = step_of(stage)
+        if step.source is not None and step.source not in earlier:
+            raise _unknown("source", step.source, earlier)
+        mask = parse_within(step.within)[0] if step.within else None
+        outside = None
+        if mask is not None and mask not in earlier:
+            if not is_remote(mask) and not Path(mask).expanduser().exists():
+                raise _unknown("within", mask, earlier)
+            outside = open_onto(mask, scene.grid)
+        if step.source is None:
+            scene = stage.select(scene if step.categorical else scene.coloured())
+        return cls(stage, scene, outside, frozenset(name for name in (step.source, mask) if name in earlier and name))
+
+    @property
+    def step(self) -> Step:
+        return step_of(self.stage)
+
+    @property
+    def origins(self) -> tuple[Any, ...]:
+        return self.outside_mask.origins if self.outside_mask else ()
+
+    def staged(self, raster: Raster) -> Input:
+        return replace(self, scene=replace(self.scene, raster=raster))
+
+    def resolve(self, arrays: Mapping[str, Raster]) -> Scene:
+        """The scene that the step works on, given the earlier steps' arrays."""
+        scene, step = self.scene, self.step
+        if step.source is not None:
+            scene = self.stage.select(Scene(step.source, arrays[step.source], scene.grid, (Band(step.source),)))
+        if step.within is None:
+            return scene
+        name, values = parse_within(step.within)
+        mask = self.outside_mask.raster if self.outside_mask else arrays[name]
+        return step.confine(scene, mask.map(partial(_inside, values), np.uint8, spare=2))
+
+
+def _inside(values: list[int] | None, block: Block) -> Block:
+    return block._replace(
+        values=(block.values != 0 if values is None else np.isin(block.values, values)).view(np.uint8)
+    )
+
+
+def _unknown(key: str, name: str, earlier: Collection[str]) -> TilestreamError:
+    files = ", and there is no such file" if key == "within" else ""
+    advice = suggestion(name, earlier) if earlier else "Put the step in a pipeline, after the one that makes it."
+    return TilestreamError(f"{key}: no earlier step makes an array '{name}'{files}. {advice}")

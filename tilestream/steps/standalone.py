@@ -1,0 +1,76 @@
+"""Fitting and applying one step outside a pipeline, with temporary scratch and no output."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from tilestream.io.handles import reading_within
+from tilestream.io.reading import Reading
+from tilestream.io.scene import Scene
+from tilestream.io.sources import as_scene, warn_of_collar
+from tilestream.steps.base import Findings, Model, Step
+from tilestream.steps.inputs import Input
+from tilestream.tiling.engine import Claim, Engine
+from tilestream.tiling.folder import Folder
+from tilestream.tiling.options import Running, acquire
+from tilestream.tiling.passes import Job, Pass, Piece
+from tilestream.tiling.staging import stage as stage_raster
+from tilestream.tiling.window import Window
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+class Options(Reading, Running):
+    pass
+
+
+def fit(step: Step, source: Any, options: dict[str, Any]) -> Model:
+    with _prepared(step, source, Options(**options)) as (engine, scene):
+        return engine.run(step.learn(scene))
+
+
+def apply(model: Model, source: Any, options: dict[str, Any]) -> xr.Dataset:
+    from tilestream.io.lazy import lazy_layers
+
+    with _prepared(model, source, Options(**options)) as (engine, scene):
+        final = engine.run(_until_published(model.draw(scene)))
+    layers = lazy_layers(partial(_arrays, final.work), final.arrays, engine.tiling, scene.grid)
+    return layers.rename({name: model.step.renamed(name) for name in final.arrays})
+
+
+def _until_published(job: Job[Findings]) -> Job[Pass]:
+    task = next(job)
+    while not task.publish:
+        task = job.send((yield task))
+    return task
+
+
+def _arrays(work: Callable[[Window], Piece], tile: Window) -> Mapping[str, np.ndarray]:
+    return {name: values.reshape(tile.shape) for name, values in work(tile).arrays.items()}
+
+
+@contextmanager
+def _prepared(stage: Step | Model, source: Any, options: Options) -> Iterator[tuple[Engine, Scene]]:
+    feed = Input.of(stage, as_scene(source, options))
+    scene = feed.resolve({})
+    with acquire(options) as resources:
+        plan = resources.plan(scene.grid.shape, scene.raster.layout, stage.demand(scene))
+        claim = Claim(Folder.temporary(options.scratch))
+        claim.stake()
+        with reading_within(plan.cache_bytes) as guard:
+            if isinstance(stage, Step) and not stage.categorical and options.nodata is None:
+                warn_of_collar(feed.scene)
+            engine = Engine(plan.tiling, resources.scheduler(plan), claim, guard, progress=options.progress)
+            try:
+                if plan.staging:
+                    feed = feed.staged(engine.run(stage_raster(feed.scene.raster, plan.staging), "staging"))
+                yield engine, feed.resolve({})
+            except BaseException:
+                claim.folder.remove()
+                raise

@@ -1,0 +1,171 @@
+"""Multi-level thresholding: classes of brightness from the scene's whole histogram."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from pydantic import BaseModel, Field, model_validator
+
+from tilestream.errors import TilestreamError, warn
+from tilestream.io.scene import Scene
+from tilestream.methods.arifin import Merges, merge_levels
+from tilestream.methods.classes import KNEE_CLASSES, classify, entropy, knee
+from tilestream.methods.histogram import HISTOGRAM_BYTES, MOST_BINS, Histogram
+from tilestream.methods.optimal import Optima, best_partitions
+from tilestream.parameters import CommaSeparated
+from tilestream.steps.base import Findings, Model, Step
+from tilestream.steps.statistics import scene_histogram
+from tilestream.tiling.chunks import Layer, label_dtype
+from tilestream.tiling.passes import Job, Pass, Piece
+from tilestream.tiling.plan import Demand
+from tilestream.tiling.raster import Raster
+from tilestream.tiling.window import Window
+
+MOST_CLASSES = 1024
+Count = Annotated[int, Field(ge=1, le=MOST_CLASSES)]
+
+
+class Threshold(Step):
+    """Split one band into classes of brightness, numbered from 0 for the darkest."""
+
+    classes: Count | Literal["auto"] = Field(
+        default=4, description="The number of classes, or auto for the knee of the sigma curve."
+    )
+    criterion: Literal["optimal", "ward", "arifin", "entropy"] = Field(
+        default="optimal",
+        description="optimal finds the least squared error exactly; the others merge grey levels as in the paper.",
+    )
+    sigma: float | None = Field(
+        default=None, ge=0, description="In place of a number of classes: the fewest whose RMS error is at most this."
+    )
+    pictures: Annotated[tuple[Count, ...], CommaSeparated] = Field(
+        default=(),
+        description="Numbers of classes, such as 2,4,20, for which to write picture_N: each pixel at its class's mean.",
+    )
+
+    @model_validator(mode="after")
+    def _one_way_to_count(self) -> Self:
+        if self.sigma is not None and self.classes not in ("auto", type(self).model_fields["classes"].default):
+            raise ValueError("Give classes or sigma, not both")
+        return self
+
+    def array_names(self) -> tuple[str, ...]:
+        return "classes", *(f"picture_{count}" for count in dict.fromkeys(self.pictures))
+
+    def demand(self, scene: Scene) -> Demand:
+        return Demand(
+            pixel_bytes=max(scene.raster.pixel_bytes, 2 + 4 * len(self.pictures)),
+            task_bytes=3 * HISTOGRAM_BYTES,
+            summary_bytes=HISTOGRAM_BYTES,
+            solve_bytes=(2 * self._most_classes() + 200) * MOST_BINS,
+            passes=("histogram", "classes"),
+        )
+
+    def learn(self, scene: Scene) -> Job[ThresholdModel]:
+        histogram = yield from scene_histogram(scene)
+        solution = self._solve(histogram)
+        sigmas = np.sqrt(solution.errors / histogram.total)
+        levels = len(histogram.counts)
+
+        def partition(classes: int) -> Partition:
+            return Partition.of(histogram, solution.starts(min(classes, levels)))
+
+        classes = self._count(sigmas)
+        if classes > levels or levels == 1:
+            values = "a single value, so there is one class" if levels == 1 else f"{levels} values, so as many classes"
+            warn(f"{scene.name} has only {values}.")
+        return ThresholdModel(
+            step=self,
+            partition=partition(classes),
+            pictures={count: partition(count) for count in self.pictures},
+            sigmas=sigmas.tolist(),
+        )
+
+    def _most_classes(self) -> int:
+        wanted = MOST_CLASSES if self.sigma is not None else 0 if self.classes == "auto" else self.classes
+        return max(KNEE_CLASSES, wanted, *self.pictures)
+
+    def _solve(self, histogram: Histogram) -> Merges | Optima:
+        if self.criterion != "optimal":
+            return merge_levels(histogram.values, histogram.counts, self.criterion)
+        # Each class costs a sweep of the levels, so the whole curve is given only where they are few.
+        most = len(histogram.counts) if len(histogram.counts) <= 256 else max(KNEE_CLASSES, *self.pictures, 0)
+        if self.sigma is None:
+            return best_partitions(histogram.values, histogram.counts, max(most, self._most_classes()))
+        while True:
+            optima = best_partitions(histogram.values, histogram.counts, most)
+            if most >= MOST_CLASSES or np.sqrt(optima.errors[-1] / histogram.total) <= self.sigma:
+                return optima
+            most = min(4 * most, MOST_CLASSES)
+
+    def _count(self, sigmas: np.ndarray) -> int:
+        if self.sigma is None:
+            return knee(sigmas) if self.classes == "auto" else self.classes
+        reached = np.flatnonzero(sigmas[:MOST_CLASSES] <= self.sigma)
+        if not reached.size:
+            least = sigmas[MOST_CLASSES - 1]
+            raise TilestreamError(f"Even {MOST_CLASSES} classes leave a sigma of {least:.4g}. Raise --sigma.")
+        return int(reached[0]) + 1
+
+
+class Partition(BaseModel, frozen=True, allow_inf_nan=False):
+    """Classes of the scene that a model was fitted on."""
+
+    thresholds: list[float]
+    """The greatest value of each class but the last."""
+    means: list[float]
+    counts: list[int]
+    information_lost: float
+    """The entropy of the levels less that of the classes, in bits."""
+
+    @classmethod
+    def of(cls, histogram: Histogram, starts: np.ndarray) -> Partition:
+        counts = np.add.reduceat(histogram.counts, starts)
+        return cls(
+            thresholds=histogram.highs[starts[1:] - 1].tolist(),
+            means=(np.add.reduceat(histogram.values * histogram.counts, starts) / counts).tolist(),
+            counts=counts.tolist(),
+            information_lost=entropy(histogram.counts) - entropy(counts),
+        )
+
+    @model_validator(mode="after")
+    def _is_whole(self) -> Self:
+        if len(self.means) != len(self.thresholds) + 1 or self.thresholds != sorted(self.thresholds):
+            raise ValueError("thresholds must rise, and be one fewer than the means")
+        return self
+
+
+class ThresholdModel(Model):
+    step: Threshold
+    partition: Partition
+    pictures: dict[int, Partition]
+    sigmas: list[float]
+    """The RMS error with 1, 2, ... classes."""
+
+    @property
+    def thresholds(self) -> list[float]:
+        return self.partition.thresholds
+
+    def draw(self, scene: Scene) -> Job[Findings]:
+        classes = len(self.partition.means)
+        layers = {"classes": Layer(label_dtype(classes - 1), "class of brightness, from 0 for the darkest", "classes")}
+        palettes = {"classes": _palette(self.partition, np.arange(classes), layers["classes"])}
+        for count, partition in self.pictures.items():
+            name = f"picture_{count}"
+            layers[name] = Layer(np.float32, f"the mean of each pixel's class, of {count}")
+            palettes[name] = _palette(partition, np.array(partition.means), layers[name])
+        yield Pass("classes", partial(_paint, scene.raster, palettes), arrays=layers, publish=True)
+        summary: dict[str, Any] = {"band": scene.bands[0].label or "1", "classes": classes}
+        return Findings(self, summary | {"sigma": self.sigmas[classes - 1]} | self.partition.model_dump())
+
+
+def _palette(partition: Partition, labels: np.ndarray, layer: Layer) -> tuple[np.ndarray, np.ndarray]:
+    return np.array(partition.thresholds), np.append(labels, layer.nodata).astype(layer.dtype)
+
+
+def _paint(raster: Raster, palettes: Mapping[str, tuple[np.ndarray, np.ndarray]], tile: Window) -> Piece:
+    block = raster.read(tile)
+    return Piece({name: classify(block.values[0], block.valid, *palette) for name, palette in palettes.items()})
