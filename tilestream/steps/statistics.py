@@ -2,9 +2,12 @@
 
 from functools import reduce
 
+import numpy as np
+
 from tilestream.errors import TilestreamError
 from tilestream.io.scene import Scene
 from tilestream.methods.histogram import Histogram, count_values, merge_histograms
+from tilestream.methods.levels import Scale
 from tilestream.tiling.passes import Job, summarise
 from tilestream.tiling.raster import Block
 
@@ -21,6 +24,13 @@ def scene_histogram(scene: Scene) -> Job[Histogram]:
     if not histogram.total:
         raise no_valid_pixel(scene)
     return histogram
+
+
+def scene_scale(scene: Scene, tail: float = 0.001) -> Job[Scale]:
+    """One scale of grey levels for all the scene's bands. 8-bit data costs no pass, and so may have no valid pixel."""
+    if scene.raster.dtype == np.uint8:
+        return Scale()
+    return Scale.of((yield from scene_histogram(scene)), tail)
 
 
 def _block_histogram(block: Block) -> Histogram:
