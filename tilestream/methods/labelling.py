@@ -1,0 +1,139 @@
+"""Connected regions of equal value in one array, found and kept as horizontal runs of pixels.
+
+Real masks have far fewer runs than pixels, so everything after the first scan is nearly free.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from tilestream.compiled import inlined, kernel
+
+
+class Runs(NamedTuple):
+    """Stretches of equal pixels within a row, in raster order. All four are int32."""
+
+    rows: np.ndarray
+    starts: np.ndarray
+    stops: np.ndarray
+    """One past the last column."""
+    regions: np.ndarray
+    """From 0, in the raster order of each region's first pixel."""
+
+
+def find_regions(
+    values: np.ndarray, valid: np.ndarray, connectivity: int, background: float | None
+) -> tuple[Runs, np.ndarray]:
+    """The runs of the valid pixels that are not background, and the first run of each region."""
+    values = np.ascontiguousarray(values.view(np.uint8) if values.dtype == bool else values)
+    if background is not None:
+        valid = valid & (values != background)
+    rows, starts, stops = _scan(values, np.ascontiguousarray(valid).view(np.uint8))
+    regions, leaders = connect_runs(rows, starts, stops, values[rows, starts], connectivity == 8)
+    return Runs(rows, starts, stops, regions), leaders
+
+
+def connect_runs(
+    rows: np.ndarray, starts: np.ndarray, stops: np.ndarray, values: np.ndarray, corners: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """The region of each run, and the first run of each region. Runs of equal value join where they touch."""
+    return _connect(rows, starts, stops, values, int(corners))
+
+
+def paint(runs: Runs, colours: np.ndarray, canvas: np.ndarray) -> np.ndarray:
+    """Give each region's pixels its colour, in place."""
+    _paint(runs.rows, runs.starts, runs.stops, colours.astype(canvas.dtype, copy=False)[runs.regions], canvas)
+    return canvas
+
+
+def run_sums(runs: Runs, weights: np.ndarray) -> np.ndarray:
+    """The sum over each run of an array of integers or booleans."""
+    weights = np.ascontiguousarray(weights.view(np.uint8) if weights.dtype == bool else weights)
+    return _run_sums(runs.rows, runs.starts, runs.stops, weights)
+
+
+def sides(runs: Runs, shape: tuple[int, int]) -> tuple[np.ndarray, ...]:
+    """The region at each pixel of the top, bottom, left and right edge, or -1."""
+    height, width = shape
+    top, bottom, left, right = (np.full(length, -1, np.int32) for length in (width, width, height, height))
+    for side, row in ((top, 0), (bottom, height - 1)):
+        on = slice(*np.searchsorted(runs.rows, np.array([row, row + 1], np.int32)))
+        _paint(runs.rows[on] - row, runs.starts[on], runs.stops[on], runs.regions[on], side[None])
+    for side, at_edge in ((left, runs.starts == 0), (right, runs.stops == width)):
+        side[runs.rows[at_edge]] = runs.regions[at_edge]
+    return top, bottom, left, right
+
+
+@kernel
+def _scan(values: np.ndarray, inside: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    height, width = values.shape
+    # Room for the worst case. Pages that are never written cost nothing.
+    rows, starts, stops = np.empty((3, values.size), np.int32)
+    changes = np.zeros(width // 8 * 8 + 8, np.uint8)
+    words = changes.view(np.uint64)
+    changes[width - 1] = 1
+    count = 0
+    for row in range(height):
+        line, wanted, start = values[row], inside[row], 0
+        for col in range(width - 1):
+            changes[col] = (line[col] != line[col + 1]) | (wanted[col] != wanted[col + 1])
+        for word in range(words.size):
+            if words[word]:
+                for col in range(8 * word, 8 * word + 8):
+                    if changes[col]:
+                        if wanted[col]:
+                            rows[count], starts[count], stops[count] = row, start, col + 1
+                            count += 1
+                        start = col + 1
+    return rows[:count], starts[:count], stops[:count]
+
+
+@inlined
+def _unite(parents: np.ndarray, this: int, that: int) -> None:
+    """Rem's algorithm. A parent never comes after its child, so a region's root is its first run."""
+    while parents[this] != parents[that]:
+        if parents[this] < parents[that]:
+            this, that = that, this
+        parents[this], this = parents[that], parents[this]
+
+
+@kernel
+def _connect(
+    rows: np.ndarray, starts: np.ndarray, stops: np.ndarray, values: np.ndarray, reach: int
+) -> tuple[np.ndarray, np.ndarray]:
+    parents = np.arange(rows.size, dtype=np.int32)
+    behind = 0
+    for run in range(rows.size):
+        above = rows[run] - 1
+        while rows[behind] < above or (rows[behind] == above and stops[behind] + reach <= starts[run]):
+            behind += 1
+        other = behind
+        while rows[other] == above and starts[other] < stops[run] + reach:
+            if values[other] == values[run]:
+                _unite(parents, run, other)
+            other += 1
+    leaders, found = np.empty(rows.size, np.int32), 0
+    for run in range(rows.size):
+        if parents[run] == run:
+            leaders[found], parents[run] = run, found
+            found += 1
+        else:
+            parents[run] = parents[parents[run]]
+    return parents, leaders[:found]
+
+
+@kernel
+def _paint(rows: np.ndarray, starts: np.ndarray, stops: np.ndarray, colours: np.ndarray, canvas: np.ndarray) -> None:
+    for run in range(rows.size):
+        canvas[rows[run], starts[run] : stops[run]] = colours[run]
+
+
+@kernel
+def _run_sums(rows: np.ndarray, starts: np.ndarray, stops: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    sums = np.zeros(rows.size, np.int64)
+    for run in range(rows.size):
+        for col in range(starts[run], stops[run]):
+            sums[run] += np.int64(weights[rows[run], col])
+    return sums

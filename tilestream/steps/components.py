@@ -1,0 +1,142 @@
+"""Connected regions that are judged whole, however many tiles they cross.
+
+One pass labels each tile and records what touches its edges. The seams are joined, and a later pass labels the tile
+again, which costs less than storing labels, and finds each region with the measures of the whole. Hysteresis, say:
+
+    def weak_regions(raster, tile):
+        block = raster.read(tile)
+        return Labelled.of(block.values[0] > 0, block.valid, tile, sums={"strong": block.values[0] == 2})
+
+    components = yield from find_components("linking", partial(weak_regions, raster))
+    ...
+    found = components.at(tile)  # in a later pass
+    edges = found.paint(found.measures["strong"] > 0, np.zeros(tile.shape, np.uint8))
+
+A step that has a pass anyway can spare the first: it records `Labelled.border()` there, and calls `Components.join`.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from tilestream.methods import labelling
+from tilestream.methods.labelling import Runs
+from tilestream.tiling.passes import Job, Pass, Piece
+from tilestream.tiling.records import Records
+from tilestream.tiling.seams import Border, join_seams, touching
+from tilestream.tiling.window import Window
+
+LABEL_BYTES = 64
+"""For each pixel, if each is a region of its own. A mask with a background needs half, and each further measure 8."""
+
+_COL_BITS = 31
+_REDUCTIONS = {"first": np.minimum, "left": np.minimum, "bottom": np.maximum, "right": np.maximum}
+
+
+def position(rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
+    """One int64 for a pixel of the scene, which sorts in raster order."""
+    return (rows.astype(np.int64) << _COL_BITS) + cols
+
+
+def row_and_col(positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return positions >> _COL_BITS, positions & (2**_COL_BITS - 1)
+
+
+@dataclass(frozen=True)
+class Labelled:
+    """The regions of one tile."""
+
+    tile: Window
+    runs: Runs
+    """In the tile's own rows and columns."""
+    measures: Mapping[str, np.ndarray]
+    """A row a region: its "value", its "area" in pixels, the `position` of its "first" pixel, and any others."""
+
+    @classmethod
+    def of(
+        cls,
+        values: np.ndarray,
+        valid: np.ndarray,
+        tile: Window,
+        *,
+        connectivity: int = 8,
+        background: float | None = 0,
+        sums: Mapping[str, np.ndarray] | None = None,
+    ) -> Labelled:
+        """Label a tile's (row, col) pixels. Each of `sums`, an array of integers or booleans, becomes a measure."""
+        runs, leaders = labelling.find_regions(values, valid, connectivity, background)
+        rows, cols = runs.rows[leaders], runs.starts[leaders]
+        found = cls(tile, runs, {"value": values[rows, cols], "first": position(rows + tile.top, cols + tile.left)})
+        found = found.measuring("area", runs.stops - runs.starts)
+        for name, weights in (sums or {}).items():
+            found = found.measuring(name, labelling.run_sums(runs, weights))
+        return found
+
+    def measuring(self, name: str, amounts: np.ndarray) -> Labelled:
+        """With a further measure, from an integer for each run: the sum, or for a side of the box the extreme."""
+        reduction = _REDUCTIONS.get(name, np.add)
+        column = np.full(len(self.measures["first"]), np.iinfo(np.int64).max if reduction is np.minimum else 0)
+        reduction.at(column, self.runs.regions, amounts.astype(np.int64, copy=False))
+        return replace(self, measures={**self.measures, name: column})
+
+    def paint(self, colours: np.ndarray, canvas: np.ndarray) -> np.ndarray:
+        """Give each region's pixels its colour on a C-contiguous canvas of the tile's shape, and return the canvas."""
+        return labelling.paint(self.runs, colours, canvas)
+
+    def border(self) -> Border:
+        return Border.of(self._sides, self.measures)
+
+    @property
+    def on_border(self) -> np.ndarray:
+        """The regions that are the rows of `border`."""
+        return touching(self._sides)
+
+    @cached_property
+    def _sides(self) -> tuple[np.ndarray, ...]:
+        return labelling.sides(self.runs, self.tile.shape)
+
+
+@dataclass(frozen=True)
+class Components:
+    """A scene's regions, joined. It is small and picklable, so tasks may hold it."""
+
+    label: Callable[[Window], Labelled]
+    wholes: Records
+    """For each tile, the measures of the whole regions that touch its edge."""
+
+    @classmethod
+    def join(
+        cls,
+        label: Callable[[Window], Labelled],
+        records: Records,
+        connectivity: int = 8,
+        border: Callable[[Window], Border] | None = None,
+    ) -> Components:
+        """Join the borders that a pass recorded. If its records hold more than that, `border` gives a tile's.
+
+        `label` must label a tile just as that pass did. The join needs `tiling.seams.seam_bytes` of memory.
+        """
+        wholes = join_seams(records.beside("wholes"), border or records.load, _REDUCTIONS, corners=connectivity == 8)
+        return cls(label, wholes)
+
+    def at(self, tile: Window) -> Labelled:
+        """A tile's regions, each with the measures of the whole."""
+        found = self.label(tile)
+        on_border = found.on_border
+        for name, column in self.wholes.load(tile).items():
+            found.measures[name][on_border] = column
+        return found
+
+
+def find_components(title: str, label: Callable[[Window], Labelled], connectivity: int = 8) -> Job[Components]:
+    """Label every tile and join the seams. `label` is picklable, and uses the same `connectivity`."""
+    outcome = yield Pass(title, partial(_survey, label))
+    return Components.join(label, outcome.records, connectivity)
+
+
+def _survey(label: Callable[[Window], Labelled], tile: Window) -> Piece:
+    return Piece(record=label(tile).border())
