@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections.abc import Callable
 from typing import Annotated, Any
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError
@@ -9,6 +10,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError
 from tilestream.errors import TilestreamError, suggestion
 
 _SIZE = re.compile(r"\s*(\d+\.?\d*(?:e\d+)?|\.\d+)\s*(?:([kmgt])(i?))?b?\s*", re.I)
+_AREA = re.compile(r"\s*(\d{1,15}(?:\.\d*)?|\.\d+)\s*(?:px|(m\^?2|m²))?\s*", re.I)
 
 
 class ParameterError(TilestreamError):
@@ -72,6 +74,19 @@ def _bytes(value: Any) -> Any:
     return int(float(number) * (1024 if binary else 1000) ** (" kmgt".index((prefix or " ").lower())))
 
 
+def _area(value: Any) -> int | str:
+    match = _AREA.fullmatch(str(value))
+    if not match or not (match[2] or float(match[1]).is_integer()):
+        raise ValueError(f"{value!r:.60} is not an area. Write whole pixels like 40, or square metres like 400m2")
+    return f"{match[1]}m2" if match[2] else int(float(match[1]))
+
+
+def in_pixels(area: int | str, convert: Callable[[float], float]) -> float:
+    """An `Area` in pixels, given what turns square metres into them."""
+    # Rounding keeps an exact number of pixels from falling just short of itself.
+    return round(convert(float(area.removesuffix("m2"))), 6) if isinstance(area, str) else area
+
+
 def _text(value: Any) -> Any:
     return os.fspath(value) if isinstance(value, os.PathLike) else value
 
@@ -81,6 +96,9 @@ CommaSeparated = BeforeValidator(_split)
 
 Size = Annotated[int, BeforeValidator(_bytes)]
 """A number of bytes, which may be written as "2GB", "2 gb" or "2GiB"."""
+
+Area = Annotated[int | str, BeforeValidator(_area)]
+"""A number of pixels, or of square metres written as "400m2"."""
 
 Location = Annotated[str, BeforeValidator(_text)]
 """A path or URL."""

@@ -13,6 +13,10 @@ def grey(rgb: Raster) -> Raster:
     return rgb.map(_grey, rgb.dtype)
 
 
+def mean(bands: Raster) -> Raster:
+    return bands.map(_mean, np.float64)
+
+
 def normalised_difference(pair: Raster, first: Band, second: Band) -> Raster:
     """(first − second) / (first + second) of the physical values. It is nodata where their sum is zero."""
     return pair.map(partial(_difference, _conversion(first), _conversion(second)), np.float32)
@@ -39,6 +43,14 @@ def _weigh(rgb: np.ndarray, whole: bool, out: np.ndarray) -> None:
     for pixel in range(out.size):
         value = 0.298936 * rgb[0, pixel] + 0.587043 * rgb[1, pixel] + 0.114021 * rgb[2, pixel]
         out[pixel] = np.rint(value) if whole else value
+
+
+def _mean(block: Block) -> Block:
+    total = np.zeros((1, *block.window.shape))
+    for band in block.values:
+        np.add(total, band, out=total, where=block.valid)
+    total /= len(block.values)
+    return block._replace(values=total)
 
 
 def _conversion(band: Band) -> tuple[float, float, float]:

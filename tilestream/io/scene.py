@@ -64,6 +64,10 @@ class Scene:
                 return self._derived(arithmetic.normalised_difference(both.raster, *both.bands), word)
         return self.subset([wanted])
 
+    def mean(self) -> Scene:
+        """The mean of the bands, for a method that needs only some measure of brightness."""
+        return self if len(self.bands) == 1 else self._derived(arithmetic.mean(self.raster), "mean")
+
     def coloured(self) -> Scene:
         """The scene as brightness: a palette's colours rather than its indices, and a negative scale applied."""
         if self.palette is not None:
