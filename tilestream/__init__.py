@@ -16,7 +16,9 @@ if TYPE_CHECKING:
     from tilestream.pipeline import Pipeline as Pipeline
     from tilestream.pipeline.result import open_result as open_result
     from tilestream.steps.base import load_model as load_model
+    from tilestream.steps.objects import Objects as Objects
     from tilestream.steps.threshold import Threshold as Threshold
+    from tilestream.steps.urban import Urban as Urban
 
 _HOMES = {
     "Pipeline": "pipeline",

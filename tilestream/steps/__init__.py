@@ -10,6 +10,8 @@ if TYPE_CHECKING:
 
 STEPS = {
     "threshold": "Split one band into classes of brightness.",
+    "objects": "Find ships, tanks or roofs, and measure each.",
+    "urban": "Find the edges and straight lines of buildings and roads.",
 }
 """Each step's command, with the line that `--help` shows without importing it."""
 

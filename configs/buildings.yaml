@@ -1,0 +1,7 @@
+# The outlines of buildings on imagery of about 0.3 to 1 m a pixel: only strong edges, and walls of 8 pixels or more.
+steps:
+  - urban:
+      edges: ants
+      strictness: 2
+      hysteresis: 0.3
+      min_length: 8

@@ -1,0 +1,106 @@
+"""What both edge detectors share: the gradient, its ridges, and the strength from which a ridge is an edge."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from tilestream.compiled import inlined, kernel
+from tilestream.methods.histogram import Histogram
+from tilestream.methods.optimal import best_partitions
+
+STRENGTHS = 16
+"""Strength is kept in integers, this many to a grey level a pixel."""
+MOST_STRENGTH = 65534
+NOISE_QUARTILES = 6
+"""Fewer than one in 20,000 gradients of white noise are this many times their lower quartile."""
+LEAST_THRESHOLD = 1.0
+"""Below a level a pixel, an edge may be only the step from one level to the next."""
+
+
+def gradient(brightness: np.ndarray, valid: np.ndarray) -> np.ndarray:
+    """Three planes: the slope along the rows, the slope down the columns, and the magnitude, by Scharr's operator.
+
+    A neighbour with no data counts as equal to the pixel itself, so the rim of the data is no slope.
+    """
+    slopes = np.empty((3, *valid.shape), np.float32)
+    _scharr(_bordered(brightness, valid), slopes)
+    return slopes
+
+
+def ridges(slopes: np.ndarray, valid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Where the magnitude peaks across an edge, and each pixel's normal in degrees from 0 to 179.
+
+    A pixel is no peak unless it has data on both sides.
+    """
+    peaks, normals = np.empty(valid.shape, bool), np.empty(valid.shape, np.uint8)
+    _find_ridges(np.ascontiguousarray(slopes), _bordered(slopes[2], valid), peaks, normals)
+    return peaks, normals
+
+
+def quantise(strength: np.ndarray) -> np.ndarray:
+    return np.clip(strength * np.float32(STRENGTHS), 0, MOST_STRENGTH).astype(np.uint16)
+
+
+def edge_threshold(strengths: Histogram, strictness: float) -> float:
+    """A multiple of Otsu's threshold of the quantised strengths, kept above the noise, in levels a pixel."""
+    if len(strengths.counts) < 2:
+        return LEAST_THRESHOLD
+    split = best_partitions(strengths.values, strengths.counts, 2).starts(2)[1]
+    otsu = float(strengths.values[split - 1 : split + 1].mean())
+    # Otsu's method splits any histogram, even that of open water.
+    noise = NOISE_QUARTILES * strengths.quantile(0.25)
+    return max(max(strictness * otsu, noise) / STRENGTHS, LEAST_THRESHOLD)
+
+
+def _bordered(plane: np.ndarray, valid: np.ndarray) -> np.ndarray:
+    """The plane with a border of one pixel, which like nodata is NaN."""
+    bordered = np.full((plane.shape[0] + 2, plane.shape[1] + 2), np.nan, np.float32)
+    np.copyto(bordered[1:-1, 1:-1], plane, where=valid)
+    return bordered
+
+
+@inlined
+def _rise(neighbour: float, here: float) -> float:
+    rise = neighbour - here
+    return np.float32(0) if np.isnan(rise) else rise
+
+
+@kernel
+def _scharr(plane: np.ndarray, slopes: np.ndarray) -> None:
+    corner, side = np.float32(3 / 32), np.float32(10 / 32)
+    for row in range(slopes.shape[1]):
+        above, level, below = plane[row], plane[row + 1], plane[row + 2]
+        across, down, magnitude = slopes[0, row], slopes[1, row], slopes[2, row]
+        for col in range(across.size):
+            here = level[col + 1]
+            falling = _rise(below[col + 2], here) - _rise(above[col], here)
+            rising = _rise(above[col + 2], here) - _rise(below[col], here)
+            x = corner * (falling + rising) + side * (_rise(level[col + 2], here) - _rise(level[col], here))
+            y = corner * (falling - rising) + side * (_rise(below[col + 1], here) - _rise(above[col + 1], here))
+            across[col], down[col], magnitude[col] = x, y, np.sqrt(x * x + y * y)
+
+
+@inlined
+def _degrees(x: float, y: float) -> int:
+    """The direction of (x, y), from 0 to 179. The arctangent is a parabola, good to a quarter of a degree."""
+    ratio = min(abs(x), abs(y)) / max(abs(x), abs(y), np.float32(1e-30))
+    angle = np.int32(ratio * (np.float32(60.64) - np.float32(15.64) * ratio) + np.float32(0.5))
+    angle = 90 - angle if abs(y) > abs(x) else angle
+    return 180 - angle if (angle > 0) & ((x < 0) != (y < 0)) else angle
+
+
+@kernel
+def _find_ridges(slopes: np.ndarray, magnitude: np.ndarray, peaks: np.ndarray, normals: np.ndarray) -> None:
+    for row in range(peaks.shape[0]):
+        above, level, below = magnitude[row], magnitude[row + 1], magnitude[row + 2]
+        across, down, peak, normal = slopes[0, row], slopes[1, row], peaks[row], normals[row]
+        for col in range(peak.size):
+            here, angle = level[col + 1], _degrees(across[col], down[col])
+            # Of two equal pixels, the first is the peak.
+            peak[col] = (
+                (((angle < 23) | (angle >= 158)) & (level[col] < here) & (here >= level[col + 2]))
+                | ((angle >= 23) & (angle < 68) & (above[col] < here) & (here >= below[col + 2]))
+                | ((angle >= 68) & (angle < 113) & (above[col + 1] < here) & (here >= below[col + 1]))
+                | ((angle >= 113) & (angle < 158) & (above[col + 2] < here) & (here >= below[col]))
+            )
+            normal[col] = angle

@@ -1,0 +1,186 @@
+"""Buildings and roads: edges by an ant colony or by Canny's method, then straight lines by the Hough transform."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any, ClassVar, Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from tilestream.io.bands import RGB
+from tilestream.io.scene import Scene
+from tilestream.io.vectors import WRITER_BYTES
+from tilestream.methods.ants import COLONY_BYTES, Rules, attractiveness
+from tilestream.methods.edges import edge_threshold
+from tilestream.methods.histogram import HISTOGRAM_BYTES
+from tilestream.methods.hough import Voting
+from tilestream.methods.levels import Scale
+from tilestream.steps.base import Findings, Model, Step
+from tilestream.steps.edges import NO_EDGE, PHEROMONE, Detector, Survey, link_edges, survey
+from tilestream.steps.lines import draw_tile, find_lines, hough_halo, joining_bytes
+from tilestream.steps.statistics import scene_scale
+from tilestream.tiling.chunks import Layer
+from tilestream.tiling.passes import Job, Pass, Piece
+from tilestream.tiling.plan import Demand
+from tilestream.tiling.raster import Raster
+from tilestream.tiling.records import Records
+from tilestream.tiling.seams import seam_bytes
+from tilestream.tiling.window import Window
+
+LAYERS = {
+    "edges": Layer(np.uint8, "1 on an edge", "mask"),
+    "lines": Layer(np.uint8, "1 on a straight line", "mask"),
+    "pheromone": PHEROMONE,
+}
+
+
+class Urban(Step):
+    """Find the edges of buildings and roads, and the straight lines among them."""
+
+    edges: Literal["ants", "canny"] = Field(
+        default="ants", description="The edge detector: the paper's ant colony, or Canny's method, which is quicker."
+    )
+    blur: float = Field(default=1.0, ge=0, le=20, description="The sigma of the Gaussian blur before all else.")
+    strictness: float = Field(
+        default=1.25, gt=0, description="The threshold as a multiple of Otsu's. Raise it for fewer, stronger edges."
+    )
+    threshold: float | None = Field(
+        default=None,
+        gt=0,
+        le=4000,
+        description="In place of strictness: the strength that an edge must reach somewhere, in grey levels a pixel.",
+    )
+    hysteresis: float = Field(
+        default=0.35, gt=0, le=1, description="The share of the threshold down to which an edge is followed."
+    )
+
+    iterations: int = Field(default=50, ge=1, le=500, description="The steps that each ant takes.")
+    alpha: float = Field(default=2.0, ge=0, le=4, description="The exponent of the pheromone in an ant's choice.")
+    beta: float = Field(default=1.0, ge=0, le=4, description="The exponent of a step's attractiveness.")
+    attractiveness: Literal["inverse", "damped", "logistic"] = Field(
+        default="inverse",
+        description="Of a step of length D: 1/D, 1/(1 + D/d0), or 1/(1 + exp(-D/d0)), which alone rises with D.",
+    )
+    k: float = Field(default=0.1, ge=0, le=10, description="A step's length D is 1 + k times its change in grey level.")
+    d0: float = Field(default=1.0, ge=0.1, description="The scale of D in the damped and logistic attractiveness.")
+    momentum: float = Field(
+        default=6.0, ge=0.01, le=100, description="The factor by which an ant prefers going straight on to a turn."
+    )
+    first_pheromone: float = Field(default=0.01, ge=1e-6, le=1, description="The pheromone on every pixel at first.")
+    deposit: float = Field(
+        default=1e-5, ge=1e-6, le=1, description="The pheromone that an ant lays for each unit of gradient."
+    )
+    evaporation: float = Field(default=0.001, ge=0, le=1, description="The share of pheromone lost in an iteration.")
+    seed: int = Field(default=0, ge=0, lt=2**24, description="The seed of the ants' random numbers.")
+    pheromone: bool = Field(default=False, description="Also write the array pheromone.")
+
+    min_length: float = Field(default=10.0, ge=2, description="The length of the shortest line, in pixels.")
+    max_gap: int = Field(default=2, ge=0, le=64, description="The most missing pixels in a row that a line bridges.")
+    min_votes: int = Field(default=5, ge=2, le=1000, description="The votes that a line needs in a cell.")
+    theta_step: float = Field(default=1.0, ge=0.1, le=15, description="The step of the votes' angle, in degrees.")
+    rho_step: float = Field(default=1.0, ge=0.5, le=32, description="The step of the votes' distance, in pixels.")
+    cell: int = Field(default=64, ge=16, le=224, description="The side of the cells in which pixels vote.")
+
+    @model_validator(mode="after")
+    def _fits_together(self) -> Self:
+        if self.pheromone and self.edges == "canny":
+            raise ValueError("Only the ants lay pheromone. Leave out pheromone, or set edges to ants")
+        if self.threshold is not None and self.strictness != type(self).model_fields["strictness"].default:
+            raise ValueError("Give strictness or threshold, not both")
+        if self.max_gap >= self.cell:
+            raise ValueError("A gap must be shorter than a cell. Lower max_gap, or raise cell")
+        return self
+
+    @property
+    def voting(self) -> Voting:
+        return Voting(**self.model_dump(include=set(Voting._fields)))
+
+    @property
+    def rules(self) -> Rules:
+        pulls = attractiveness(self.attractiveness, self.k, self.d0, self.beta)
+        deposit = self.deposit / self.first_pheromone
+        return Rules(self.iterations, self.alpha, self.evaporation, deposit, self.k, self.momentum, pulls)
+
+    @property
+    def detector(self) -> Detector:
+        rules = self.rules if self.edges == "ants" else None
+        return Detector(self.blur, rules, self.seed, self.first_pheromone if self.pheromone else None)
+
+    def array_names(self) -> tuple[str, ...]:
+        return ("edges", "lines", "pheromone") if self.pheromone else ("edges", "lines")
+
+    def table_names(self) -> tuple[str, ...]:
+        return ("lines",)
+
+    def select(self, scene: Scene) -> Scene:
+        """The bands that were asked for, or else red, green and blue, or the only one."""
+        if self.bands is not None:
+            return scene.subset(self.bands)
+        return scene.subset(RGB) if self.band is None and scene.has(*RGB) else scene.single(self.band)
+
+    def demand(self, scene: Scene) -> Demand:
+        ants, shape = self.edges == "ants", scene.grid.shape
+        scaling = ("histogram",) if scene.raster.dtype != np.uint8 else ()
+        return Demand(
+            pixel_bytes=56 + COLONY_BYTES * ants,
+            halo=max(self.detector.halo, hough_halo(self.voting)),
+            task_bytes=3 * HISTOGRAM_BYTES + self.voting.bytes,
+            summary_bytes=HISTOGRAM_BYTES,
+            solve_bytes=WRITER_BYTES + max(seam_bytes(shape, 4), joining_bytes(shape, self.voting)),
+            side=1024,
+            passes=(*scaling, "ants" if ants else "gradient", "linking", "edges", "hough", "lines"),
+            advice="lower --iterations" if ants else "",
+        )
+
+    def learn(self, scene: Scene) -> Job[UrbanModel]:
+        return (yield from self._explore(scene))[0]
+
+    def perform(self, scene: Scene) -> Job[Findings]:
+        model, found = yield from self._explore(scene)
+        return (yield from model.trace(scene, found))
+
+    def _explore(self, scene: Scene) -> Job[tuple[UrbanModel, Survey]]:
+        scale = yield from scene_scale(scene)
+        found = yield from survey(scene, scale, self.detector)
+        threshold = self.threshold or edge_threshold(found.strengths, self.strictness)
+        return UrbanModel(step=self, scale=scale, threshold=threshold, objective=found.objective), found
+
+
+class UrbanModel(Model):
+    adjustable: ClassVar[frozenset[str]] = Model.adjustable | {"hysteresis", "pheromone", *Voting._fields}
+
+    step: Urban
+    scale: Scale
+    threshold: float = Field(gt=0, le=1e9)
+    """The strength that an edge must reach somewhere, in grey levels a pixel."""
+    objective: list[float]
+    """The paper's objective in each iteration, over the number of ants: the mean expected length of a step."""
+
+    def draw(self, scene: Scene) -> Job[Findings]:
+        found = yield from survey(scene, self.scale, self.step.detector)
+        return (yield from self.trace(scene, found))
+
+    def trace(self, scene: Scene, found: Survey) -> Job[Findings]:
+        """From a survey of the scene to its edges and lines."""
+        normals, edge_pixels = yield from link_edges(
+            found.ridges, self.step.hysteresis * self.threshold, self.threshold
+        )
+        lines, crossing = yield from find_lines(normals, self.step.voting)
+        layers = {name: LAYERS[name] for name in self.step.array_names()}
+        yield Pass("lines", partial(_paint, normals, crossing, found.pheromone), arrays=layers, publish=True)
+        summary: dict[str, Any] = {
+            "bands": [band.label or "1" for band in scene.bands],
+            "threshold": self.threshold,
+            "edge_pixels": edge_pixels,
+            "lines": lines.count,
+            "length_by_angle": np.rint(lines.lengths).astype(int).tolist(),
+        }
+        return Findings(self, summary, {"lines": lines.table(scene.grid)})
+
+
+def _paint(normals: Raster, crossing: Records, pheromone: Raster | None, tile: Window) -> Piece:
+    block = normals.read(tile)
+    masks = {"edges": block.values[0] < NO_EDGE, "lines": draw_tile(crossing, tile)}
+    arrays = {name: np.where(block.valid, mask, np.uint8(LAYERS[name].nodata)) for name, mask in masks.items()}
+    return Piece(arrays | ({"pheromone": pheromone.read(tile).values} if pheromone else {}))
