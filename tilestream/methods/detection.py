@@ -1,0 +1,182 @@
+"""The objects of one image in memory: from its grey levels to their pixels and their measurements."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from tilestream.compiled import inlined, kernel
+from tilestream.methods.attributes import SHAPE, measure
+from tilestream.methods.blur import blur, blur_radius
+from tilestream.methods.component_tree import Tree, grow_tree, relief_of
+from tilestream.methods.integration import integrate
+from tilestream.methods.labelling import Runs, find_regions
+from tilestream.methods.levels import LEVELS, TOP, Scale
+from tilestream.methods.selection import Rules, count_slices, draw_nodes, salience
+
+SURROUNDINGS = 32
+"""The width of the frame round an object's box in which the clutter is measured."""
+GROVE = 4096
+OBJECT = np.dtype([("shape", SHAPE), ("snr", "f8"), ("level", "i2"), ("persistence", "i2"), ("dark", "?")], align=True)
+"""`level` is the object's threshold, counted on the inverted image if it is dark."""
+
+
+class Image(NamedTuple):
+    levels: np.ndarray
+    valid: np.ndarray
+    inside: np.ndarray | None = None
+    """Where objects may lie, if not on every valid pixel."""
+
+
+@dataclass(frozen=True)
+class Detector:
+    rules: Rules
+    polarities: tuple[str, ...]
+    sigma: float = 0
+    window: int = 1
+    quorum: float = 0.5
+    slices: tuple[int, ...] = ()
+    """The one level at which to cut for each polarity, if objects do not get their own."""
+
+    @property
+    def reach(self) -> int:
+        """How far from a pixel the image can bear on the object there.
+
+        Every version of it that passes lies within `max_extent`. So do a rival's of the other polarity, from it.
+        """
+        return len(self.polarities) * self.rules.max_extent + SURROUNDINGS + blur_radius(self.sigma) + self.window // 2
+
+    def curves(self, image: Image, rows: slice, cols: slice) -> np.ndarray:
+        """For each polarity, `count_slices` of the passing components whose first pixels lie in part of the image."""
+        curves = np.zeros((len(self.polarities), 2, LEVELS), np.int64)
+        for curve, relief in zip(curves, self._reliefs(image), strict=True):
+            for grove, shapes, passing in self._versions(relief, relief, image.inside):
+                row, col = (place - 1 for place in np.divmod(shapes["first"], relief.shape[1]))
+                own = (row >= rows.start) & (row < rows.stop) & (col >= cols.start) & (col < cols.stop)
+                curve += count_slices(grove.nodes[passing & own])
+        return curves
+
+    def detect(self, image: Image) -> tuple[np.ndarray, Runs]:
+        """Each `OBJECT`, in the raster order of first pixels, and the runs of their pixels in the image."""
+        found = [self._objects(number, relief, image) for number, relief in enumerate(self._reliefs(image))]
+        objects, labels = found.pop() if len(found) == 1 else _merged(found.pop(0), found.pop())
+        labels = labels[1:-1, 1:-1].copy()
+        runs, leaders = find_regions(labels, labels != 0, 4, None)
+        return objects[labels[runs.rows[leaders], runs.starts[leaders]] - 1], runs
+
+    def _reliefs(self, image: Image) -> Iterator[np.ndarray]:
+        levels = Scale().levels(blur(image.levels, image.valid, self.sigma)) if self.sigma else image.levels
+        for polarity in self.polarities:
+            upright = TOP - levels if polarity == "dark" else levels
+            if self.window > 1:
+                upright = integrate(upright, image.valid, self.window, self.quorum)
+            yield relief_of(upright, image.valid)
+
+    def _versions(
+        self, flooded: np.ndarray, relief: np.ndarray, inside: np.ndarray | None
+    ) -> Iterator[tuple[Tree, np.ndarray, np.ndarray]]:
+        """The components of `flooded` a grove at a time, with their shapes on `relief` and whether they pass."""
+        tree = grow_tree(flooded, self.rules.min_area, self.rules.max_area)
+        strays = None if inside is None else _count_strays(tree.order, np.pad(inside, 1).reshape(-1))
+        for grove in tree.groves(GROVE):
+            shapes = measure(grove, relief)
+            passing = self.rules.admits(shapes)
+            if strays is not None:
+                passing &= strays[grove.nodes["start"] + grove.nodes["area"]] == strays[grove.nodes["start"]]
+            yield grove, shapes, passing
+
+    def _objects(self, number: int, relief: np.ndarray, image: Image) -> tuple[np.ndarray, np.ndarray]:
+        """The objects of one polarity, and their labels from 1 on the relief's grid."""
+        flooded = (relief > self.slices[number]).astype(relief.dtype) if self.slices else relief
+        ground = relief if image.inside is None else relief * np.pad(image.inside, 1)
+        labels, parts, count = np.zeros(relief.shape, np.int32), [np.empty(0, OBJECT)], 0
+        for grove, shapes, passing in self._versions(flooded, relief, image.inside):
+            chosen, persistence = (passing, None) if self.slices else self.rules.choose(grove.nodes, shapes, passing)
+            which = np.flatnonzero(chosen)
+            objects = np.zeros(len(which), OBJECT)
+            objects["shape"], objects["snr"] = shapes[which], _signal_to_noise(shapes[which], ground)
+            objects["dark"] = self.polarities[number] == "dark"
+            objects["level"] = self.slices[number] if self.slices else grove.nodes["height"][which] - 1
+            objects["persistence"] = 1 if persistence is None else persistence[which]
+            clear = ~(objects["snr"] < self.rules.min_snr)
+            draw_nodes(grove, which[clear], count + 1, labels)
+            parts.append(objects[clear])
+            count += len(parts[-1])
+        return np.concatenate(parts), labels
+
+
+def run_totals(runs: Runs, values: np.ndarray) -> np.ndarray:
+    """The sum of the values along each run, as floats added from left to right."""
+    return _run_totals(runs.rows, runs.starts, runs.stops, values)
+
+
+@kernel
+def _run_totals(rows: np.ndarray, starts: np.ndarray, stops: np.ndarray, values: np.ndarray) -> np.ndarray:
+    totals = np.zeros(rows.size)
+    for run in range(rows.size):
+        for value in values[rows[run], starts[run] : stops[run]]:
+            totals[run] += value
+    return totals
+
+
+def _merged(
+    bright: tuple[np.ndarray, np.ndarray], dark: tuple[np.ndarray, np.ndarray]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The objects of both polarities, less each that overlaps a more salient one."""
+    objects = np.concatenate([bright[0], dark[0]])
+    _overlay(bright[1].reshape(-1), dark[1].reshape(-1), len(bright[0]), np.append(0, salience(objects["shape"])))
+    return objects, bright[1]
+
+
+@kernel
+def _overlay(bright: np.ndarray, dark: np.ndarray, offset: int, scores: np.ndarray) -> None:
+    """Leave in `bright` the labels that are never beaten, the dark ones counted on from `offset`."""
+    beaten = np.zeros(len(scores), np.bool_)
+    for pixel in range(bright.size):
+        if bright[pixel] and dark[pixel]:
+            one, other = bright[pixel], dark[pixel] + offset
+            beaten[other if scores[one] >= scores[other] else one] = True
+    for pixel in range(bright.size):
+        if dark[pixel] and not beaten[dark[pixel] + offset]:
+            bright[pixel] = dark[pixel] + offset
+        elif beaten[bright[pixel]]:
+            bright[pixel] = 0
+
+
+@kernel
+def _count_strays(order: np.ndarray, inside: np.ndarray) -> np.ndarray:
+    """How many pixels before each place in the flood's order lie outside."""
+    strays = np.zeros(order.size + 1, np.int32)
+    for place in range(order.size):
+        strays[place + 1] = strays[place] + (not inside[order[place]])
+    return strays
+
+
+@kernel
+def _signal_to_noise(shapes: np.ndarray, ground: np.ndarray) -> np.ndarray:
+    """How far each shape's mean stands above its surroundings, in their standard deviations; NaN if it has none."""
+    ratios = np.empty(len(shapes))
+    for index in range(len(shapes)):
+        count, total, squares = _surroundings(shapes[index], ground)
+        mean = total / count
+        # Rounding hides any noise below a level or so, and a flat ground must not make the ratio infinite.
+        ratios[index] = (shapes[index]["height"] - mean) / np.sqrt(max(squares / count - mean * mean, 1.0))
+    return ratios
+
+
+@inlined
+def _surroundings(shape: np.void, ground: np.ndarray) -> tuple[int, int, int]:
+    count = total = squares = 0
+    for margin, sign in ((SURROUNDINGS, 1), (0, -1)):
+        left, right = max(shape["left"] - margin, 0), min(shape["left"] + shape["cols"] + margin, ground.shape[1])
+        for row in range(max(shape["top"] - margin, 0), min(shape["top"] + shape["rows"] + margin, ground.shape[0])):
+            line = ground[row, left:right]
+            known = heights = powers = 0
+            for col in range(line.size):
+                height = np.int64(line[col])
+                known, heights, powers = known + (height > 0), heights + height, powers + height * height
+            count, total, squares = count + sign * known, total + sign * heights, squares + sign * powers
+    return count, total, squares

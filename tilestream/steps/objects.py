@@ -1,0 +1,285 @@
+"""Objects: the connected components of all the slices of a band, each at the threshold that suits it."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from pydantic import BaseModel, Field, model_validator
+
+from tilestream.errors import TilestreamError
+from tilestream.io.bands import RGB
+from tilestream.io.measures import Ruler
+from tilestream.io.scene import Scene
+from tilestream.methods.attributes import NODE_BYTES
+from tilestream.methods.detection import GROVE, Detector
+from tilestream.methods.histogram import HISTOGRAM_BYTES
+from tilestream.methods.levels import LEVELS, TOP, Scale
+from tilestream.methods.selection import Rules, peak
+from tilestream.parameters import Area, in_pixels
+from tilestream.steps import object_tiles as tiles
+from tilestream.steps.base import Findings, Model, Step
+from tilestream.steps.object_table import object_table
+from tilestream.steps.statistics import no_valid_pixel, scene_scale
+from tilestream.tiling.chunks import Layer, label_dtype
+from tilestream.tiling.numbering import Numbering, count_rows
+from tilestream.tiling.ordering import SORTING_BYTES
+from tilestream.tiling.passes import Job, Pass
+from tilestream.tiling.plan import Demand
+from tilestream.tiling.raster import Raster
+
+ONE_THRESHOLD = ("area", "integration")
+MAX_AREA = 2500
+MIN_PERSISTENCE, MIN_SNR = 15, 1.5
+_ONLY_FOR = {
+    "threshold": ONE_THRESHOLD,
+    "maximise": ONE_THRESHOLD,
+    "window": ("integration",),
+    "quorum": ("integration",),
+    "min_persistence": ("contrast", "largest", "perimeter", "axis"),
+    "min_volume": ("contrast", "largest", "perimeter", "axis"),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class _Confined(Scene):
+    whole: Scene = field(kw_only=True)
+
+
+class Objects(Step):
+    """Find compact bright or dark objects, and give each an id, an outline and a row of measurements."""
+
+    criterion: Literal["contrast", "largest", "perimeter", "axis", "area", "integration"] = Field(
+        default="contrast",
+        description="Which version of each object to take: that of most contrast, the largest, or the least elongated "
+        "by perimeter or axis. area cuts the whole scene at one threshold, and integration does so after a vote in a "
+        "window.",
+    )
+    polarity: Literal["bright", "dark", "both"] = Field(
+        default="bright", description="Whether objects are brighter or darker than what lies round them."
+    )
+    min_area: Area = Field(default=30, description="The least area, in pixels or as square metres such as 400m2.")
+    max_area: Area | None = Field(
+        default=None, description=f"The greatest area. By default {MAX_AREA} pixels, or 10 times min_area if more."
+    )
+    max_extent: int | None = Field(
+        default=None,
+        ge=1,
+        description="The longest side of an object's box, in pixels, which sets the halo. By default 3 times the "
+        "square root of max_area.",
+    )
+    min_elongation: float | None = Field(default=None, gt=0, description="The least elongation, for long objects.")
+    max_elongation: float | None = Field(
+        default=None,
+        ge=1,
+        description="The greatest elongation, by axis: 1 for a disc, 1.57 for a square. The criterion perimeter limits "
+        "its own instead: 1 for a disc, 1.27 for a square.",
+    )
+    min_persistence: int | None = Field(
+        default=None,
+        ge=0,
+        le=LEVELS,
+        description="The fewest of the 256 grey levels at which a version of the object must pass the limits. By "
+        f"default {MIN_PERSISTENCE} for contrast and largest.",
+    )
+    min_volume: float = Field(
+        default=0,
+        ge=0,
+        description="The least sum, over those levels, of the object's pixels. It asks more persistence of small "
+        "objects, which noise makes more often.",
+    )
+    min_snr: float | None = Field(
+        default=None,
+        description="How many standard deviations an object's mean must stand out from its surroundings. By default "
+        f"{MIN_SNR} for contrast and largest.",
+    )
+    blur: float = Field(
+        default=0, ge=0, le=100, description="The sigma, in pixels, of a Gaussian blur against speckle."
+    )
+    threshold: float | None = Field(
+        default=None, description="For area and integration: the threshold, in the band's values. By default the best."
+    )
+    maximise: Literal["objects", "pixels"] = Field(
+        default="objects", description="For area and integration: what the best threshold gives most of."
+    )
+    window: int = Field(default=7, ge=3, le=255, description="For integration: the odd side of the window, in pixels.")
+    quorum: float = Field(
+        default=0.5, gt=0, le=1, description="For integration: the share of the window that must reach the threshold."
+    )
+
+    @model_validator(mode="after")
+    def _is_consistent(self) -> Self:
+        for key, criteria in _ONLY_FOR.items():
+            if self.criterion not in criteria and getattr(self, key) != type(self).model_fields[key].default:
+                raise ValueError(f"{key} needs the criterion {' or '.join(criteria)}, not {self.criterion}")
+        if self.window % 2 == 0:
+            raise ValueError(f"A window of {self.window} has no centre. Give an odd number")
+        if (self.min_elongation or 0) > (self.max_elongation or math.inf):
+            raise ValueError("min_elongation is above max_elongation")
+        return self
+
+    def array_names(self) -> tuple[str, ...]:
+        return ("objects",)
+
+    def table_names(self) -> tuple[str, ...]:
+        return ("objects",)
+
+    @property
+    def polarities(self) -> tuple[str, ...]:
+        return ("bright", "dark") if self.polarity == "both" else (self.polarity,)
+
+    def select(self, scene: Scene) -> Scene:
+        chosen = scene.subset(self.bands)
+        return chosen.mean() if self.band is None and not chosen.has(*RGB) else super().select(scene)
+
+    def confine(self, scene: Scene, inside: Raster) -> Scene:
+        """Keep the rest in view. Were it nodata, a shore's fringe would be cut off and pass for objects."""
+        return _Confined(**vars(super().confine(scene, inside)), whole=scene)
+
+    def demand(self, scene: Scene) -> Demand:
+        detector, whole = self.detector(scene), _whole(scene)
+        rules, both = detector.rules, len(self.polarities)
+        # The tree is freed before the objects are gathered, and a checkerboard has an object for every other pixel.
+        pixel_bytes = max(32 + 6 * (both - 1), 26 + 500 * both / (rules.min_area + 1))
+        scaling = ("histogram",) * (whole.raster.dtype != np.uint8)
+        counting = ("count",) * (self.criterion in ONE_THRESHOLD)
+        return Demand(
+            pixel_bytes=pixel_bytes + (whole is not scene) * (8 + whole.raster.layout.pixel_bytes),
+            halo=detector.reach,
+            task_bytes=3 * HISTOGRAM_BYTES
+            + 2 * NODE_BYTES * (GROVE + min(rules.max_area, math.prod(scene.grid.shape))),
+            summary_bytes=HISTOGRAM_BYTES * len(scaling),
+            solve_bytes=SORTING_BYTES,
+            passes=(*scaling, *counting, "objects", "ids"),
+            advice=f"lower --max-extent (now {rules.max_extent:,}) or --max-area",
+        )
+
+    def learn(self, scene: Scene) -> Job[ObjectsModel]:
+        scale = yield from scene_scale(_whole(scene))
+        if self.criterion not in ONE_THRESHOLD:
+            return ObjectsModel(step=self, scale=scale)
+        search = _search(scene, scale, self.detector(scene))
+        outcome = yield Pass("count", partial(tiles.count_tile, search), tiles.merge_counts, halo=search.detector.reach)
+        counts, valid = outcome.summary
+        if not valid:
+            raise no_valid_pixel(scene)
+        cuts = [self._cut(polarity, *curves, scale) for polarity, curves in zip(self.polarities, counts, strict=True)]
+        return ObjectsModel(step=self, scale=scale, cuts=dict(zip(self.polarities, cuts, strict=True)))
+
+    def detector(self, scene: Scene, slices: tuple[int, ...] = ()) -> Detector:
+        window = self.window if self.criterion == "integration" else 1
+        return Detector(self._rules(scene), self.polarities, self.blur, window, self.quorum, slices)
+
+    def _rules(self, scene: Scene) -> Rules:
+        ruler = Ruler(scene.grid)
+        least = max(math.ceil(in_pixels(self.min_area, ruler.pixels)), 1)
+        most = max(MAX_AREA, 10 * least) if self.max_area is None else int(in_pixels(self.max_area, ruler.pixels))
+        if least > most:
+            raise TilestreamError(
+                f"min_area is {least:,} pixels and max_area {most:,}. Lower the one or raise the other."
+            )
+        extent = min(self.max_extent or math.ceil(3 * math.sqrt(most)), most, max(scene.grid.shape))
+        if self.max_elongation and self.criterion != "perimeter":
+            # No side of the box is longer than the chord, so a smaller halo gives the same objects.
+            extent = math.ceil(min(extent, math.sqrt(4 * most * self.max_elongation / math.pi)))
+        # The paper's criteria run as it has them. The others would take any patch of noise for an object.
+        persistence, snr = (MIN_PERSISTENCE, MIN_SNR) if self.criterion in ("contrast", "largest") else (0, -math.inf)
+        return Rules(
+            self.criterion,
+            min_area=min(least, 2**31),
+            max_area=min(most, 2**31),
+            max_extent=extent,
+            min_elongation=self.min_elongation or 0,
+            max_elongation=self.max_elongation or math.inf,
+            min_persistence=persistence if self.min_persistence is None else self.min_persistence,
+            min_volume=self.min_volume,
+            min_snr=snr if self.min_snr is None else self.min_snr,
+        )
+
+    def _cut(self, polarity: str, objects: np.ndarray, pixels: np.ndarray, scale: Scale) -> Cut:
+        if self.threshold is None:
+            level = peak(objects if self.maximise == "objects" else pixels)
+        else:
+            place = (self.threshold - scale.low) / scale.step
+            level = math.ceil(round(np.clip(TOP - place if polarity == "dark" else place, 0, LEVELS), 6))
+        return Cut(level=level, objects=objects.tolist(), pixels=pixels.tolist())
+
+
+class Cut(BaseModel, frozen=True):
+    """One threshold for the scene, and the curves that it was chosen on. Dark objects' levels count down from white."""
+
+    level: Annotated[int, Field(ge=0, le=LEVELS)]
+    objects: list[int]
+    pixels: list[int]
+
+
+class ObjectsModel(Model):
+    step: Objects
+    scale: Scale
+    cuts: dict[str, Cut] = Field(default_factory=dict)
+    """For each polarity, if the criterion takes one threshold."""
+    by_threshold: dict[str, list[int]] = Field(default_factory=dict)
+    """Once a scene is drawn: for each polarity, its objects with a threshold at each level of the scale."""
+    by_size: list[int] = Field(default_factory=list)
+    """Likewise its objects of 1 pixel, of 2 or 3, of 4 to 7, ..."""
+
+    @model_validator(mode="after")
+    def _is_whole(self) -> Self:
+        if tuple(self.cuts) != (self.step.polarities if self.step.criterion in ONE_THRESHOLD else ()):
+            raise ValueError("the cuts do not match the criterion and polarity")
+        if not (math.isfinite(self.scale.low) and 0 < self.scale.step < math.inf):
+            raise ValueError("the scale must be finite, and rise")
+        return self
+
+    @property
+    def thresholds(self) -> dict[str, float]:
+        """For each polarity, the one threshold in the band's values."""
+        levels = {polarity: TOP - cut.level if polarity == "dark" else cut.level for polarity, cut in self.cuts.items()}
+        return {polarity: float(self.scale.values(level)) for polarity, level in levels.items()}
+
+    def draw(self, scene: Scene) -> Job[Findings]:
+        search = _search(scene, self.scale, self.step.detector(scene, tuple(cut.level for cut in self.cuts.values())))
+        found = yield Pass(
+            "objects",
+            partial(tiles.find_tile, search),
+            tiles.merge_censuses,
+            arrays={"searched": Layer(np.uint8)},
+            halo=search.detector.reach,
+        )
+        if not found.summary.valid:
+            raise no_valid_pixel(scene)
+        records, width = found.records, scene.grid.shape[1]
+        numbering = Numbering.of(
+            records.beside("ids"), lambda tile: count_rows(tile, tiles.own_firsts(records, tile) // width)
+        )
+        layer = Layer(label_dtype(numbering.total), "object id, from 1 in the raster order of first pixels", "ids")
+        paint = partial(tiles.paint_tile, found.arrays["searched"], records, numbering, layer)
+        yield Pass("ids", paint, arrays={"objects": layer}, publish=True)
+        table = object_table(records, numbering, self.scale, Ruler(scene.grid))
+        return Findings(self._with(found.summary), self._summary(scene, found.summary), {"objects": table})
+
+    def _with(self, census: tiles.Census) -> ObjectsModel:
+        counts = {"bright": census.by_level[0], "dark": census.by_level[1, ::-1]}
+        by_threshold = {polarity: counts[polarity].tolist() for polarity in self.step.polarities}
+        by_size = np.trim_zeros(census.by_size, "b").tolist()
+        return self.model_copy(update={"by_threshold": by_threshold, "by_size": by_size})
+
+    def _summary(self, scene: Scene, census: tiles.Census) -> dict[str, Any]:
+        bright, dark = census.by_level.sum(axis=1).tolist()
+        summary: dict[str, Any] = {"band": scene.bands[0].label or "1", "objects": bright + dark}
+        if self.step.polarity == "both":
+            summary |= {"bright": bright, "dark": dark}
+        if self.cuts:
+            summary["threshold"] = self.thresholds.get(self.step.polarity, self.thresholds)
+        return summary | {"cut": census.cut, "pixels": census.pixels, "unit": Ruler(scene.grid).unit}
+
+
+def _whole(scene: Scene) -> Scene:
+    return scene.whole if isinstance(scene, _Confined) else scene
+
+
+def _search(scene: Scene, scale: Scale, detector: Detector) -> tiles.Search:
+    return tiles.Search(_whole(scene).raster, scene.raster if isinstance(scene, _Confined) else None, scale, detector)
