@@ -3,11 +3,14 @@
 import difflib
 import re
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from importlib import import_module
 from types import ModuleType
+from typing import Any
 
-_URL_SECRETS = re.compile(r"(?P<scheme>\b[a-z][a-z0-9+]*://)(?:[^/\s]*@)?(?P<place>[^\s?'\"]*)(?:\?[^\s'\"]*)?", re.I)
+_PASSWORD = re.compile(r"(?<=://)[^/\s'\"]*@")
+# GDAL may quote only a URL's last part, so a query is also known by its own look.
+_QUERY = re.compile(r"(://[^\s?'\"]*)\?[^\s'\"]+|\?[\w%.~-]+=[^\s'\"]*")
 
 
 class TilestreamError(ValueError):
@@ -31,7 +34,16 @@ def warn(message: str) -> None:
 
 def redact(text: str) -> str:
     """Remove the password and the query, which may be a signature, from every URL in a text."""
-    return _URL_SECRETS.sub(r"\g<scheme>\g<place>", text)
+    return _QUERY.sub(r"\1", _PASSWORD.sub("", text))
+
+
+def redacted(document: Any) -> Any:
+    """A copy of JSON-like data with every text in it redacted."""
+    if isinstance(document, Mapping):
+        return {key: redacted(value) for key, value in document.items()}
+    if isinstance(document, list | tuple):
+        return [redacted(value) for value in document]
+    return redact(document) if isinstance(document, str) else document
 
 
 def listing(names: Iterable[object], limit: int = 16) -> str:

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import math
+import sys
 import uuid
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -32,6 +34,13 @@ class Cube:
     chunks: tuple[int, ...] | None = None
     """The shape that is stored or computed at once; None for an array in memory."""
     name: str = "the array"
+    unsigned: bool = False
+    """Whether its signed integers stand for unsigned ones, which classic NetCDF lacks."""
+    valid_range: tuple[float, float] | None = None
+
+    @property
+    def dtype(self) -> np.dtype:
+        return np.dtype(self.data.dtype.str.replace("i", "u") if self.unsigned else self.data.dtype)
 
     def load(self, bands: slice, window: Window) -> np.ndarray:
         key = dict(zip(reversed(self.axes), reversed((bands, *window.slices)), strict=False))
@@ -40,10 +49,20 @@ class Cube:
             pixels = _computed(part) if is_dask_collection(part) else np.asanyarray(part)
         except (OSError, RuntimeError) as error:
             raise StoppedError(f"Cannot read {window} of {self.name}: {error}.") from error
+        pixels = pixels.astype(self.dtype, copy=False)
+        if self.valid_range:
+            pixels = np.ma.masked_outside(pixels, *self.valid_range, copy=False)
         return pixels.transpose(self.axes).reshape(-1, *window.shape)
 
 
 def _computed(part: Any) -> np.ndarray:
+    distributed = sys.modules.get("distributed")
+    if distributed and distributed.futures_of(part):  # It was persisted, so its chunks lie on the workers.
+        with suppress(ValueError):
+            distributed.get_worker()
+            with distributed.worker_client() as client:
+                return np.asanyarray(client.compute(part).result())
+        return np.asanyarray(part.compute())
     # The caller is a task already, so this part of the user's graph runs within it.
     return np.asanyarray(part.compute(scheduler="synchronous"))
 
@@ -54,7 +73,7 @@ class ArrayRaster(Source):
         self.cube, self.bands = cube, list(range(math.prod(count)) if bands is None else bands)
         self.token = token or uuid.uuid4().hex
         self.key = (self.token, *self.bands)
-        dtype, span = working_dtype(cube.data.dtype), max(self.bands) - min(self.bands) + 1
+        dtype, span = working_dtype(cube.dtype), max(self.bands) - min(self.bands) + 1
         layout = Layout((2 * span + len(self.bands)) * max(dtype.itemsize, cube.data.dtype.itemsize) + 2)
         if cube.chunks is None:
             layout = replace(layout, access=Access.MEMORY)

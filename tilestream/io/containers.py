@@ -1,6 +1,7 @@
 """NetCDF files, Zarr stores and xarray Datasets, which may hold several variables."""
 
 import re
+import warnings
 from dataclasses import replace
 from pathlib import Path
 
@@ -30,8 +31,7 @@ def open_netcdf(path: str, reading: Reading) -> Scene:
     needed = sum(v.size * v.encoding.get("dtype", v.dtype).itemsize for v in dataset.data_vars.values())
     if classic and Path(path).stat().st_size < needed:
         raise TilestreamError(f"{short_name(path)} is cut short: its variables need {needed:,} bytes.")
-    # NetCDF often runs from south to north, and GDAL and every GIS turn it over.
-    return replace(open_dataset(dataset, reading, short_name(path), north_up=True), origins=(path,), form="NetCDF")
+    return replace(open_dataset(dataset, reading, short_name(path), netcdf=True), origins=(path,), form="NetCDF")
 
 
 def open_zarr(path: str, reading: Reading) -> Scene:
@@ -40,7 +40,7 @@ def open_zarr(path: str, reading: Reading) -> Scene:
     for folder in (path, parent):
         refuse_unfinished(Folder(folder))
     try:
-        node = zarr.open(path, mode="r")
+        node = zarr.open(path, mode="r", **Folder(path).zarr_options)
         if isinstance(node, zarr.Group):
             scene = open_dataset(_dataset(path), reading, name)
         elif _dims(node) and any(Folder(parent).get(file) for file in (".zgroup", "zarr.json")):
@@ -55,7 +55,11 @@ def open_zarr(path: str, reading: Reading) -> Scene:
 
 
 def _dataset(path: str) -> xr.Dataset:
-    return xr.open_dataset(path, engine="zarr", consolidated=False, mask_and_scale=False, cache=False)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Object at .* is not recognized")  # GDAL leaves a file of its own there.
+        return xr.open_dataset(
+            path, engine="zarr", consolidated=False, mask_and_scale=False, cache=False, **Folder(path).zarr_options
+        )
 
 
 def _dims(array: zarr.Array) -> list[str] | None:
@@ -68,7 +72,7 @@ def _bare(array: zarr.Array) -> xr.DataArray:
     return xr.DataArray(dask.array.from_array(array, chunks=array.chunks), dims=_dims(array), attrs=dict(array.attrs))
 
 
-def open_dataset(dataset: xr.Dataset, reading: Reading, name: str, *, north_up: bool = False) -> Scene:
+def open_dataset(dataset: xr.Dataset, reading: Reading, name: str, *, netcdf: bool = False) -> Scene:
     dataset = dataset.set_coords([key for key, variable in dataset.data_vars.items() if not variable.ndim])
     planes = {
         str(key): array for key, array in dataset.data_vars.items() if array.ndim >= 2 and array.dtype.kind in "biufc"
@@ -81,7 +85,9 @@ def open_dataset(dataset: xr.Dataset, reading: Reading, name: str, *, north_up: 
     chosen = (
         sorted(rasters, key=lambda key: int(key[4:])) if numbered else choose_variables(list(rasters), reading, name)
     )
-    scenes = [open_labelled(rasters[key], reading, name, north_up=north_up) for key in chosen]
+    # GDAL names the grid mapping on the first band alone.
+    shared = {key: value for key, value in rasters[chosen[0]].attrs.items() if key == "grid_mapping"}
+    scenes = [open_labelled(rasters[key].assign_attrs(shared), reading, name, netcdf=netcdf) for key in chosen]
     scene = stack(scenes, name)
     if not numbered and len(scene.bands) == len(chosen):
         scene = replace(scene, bands=named(scene.bands, chosen))

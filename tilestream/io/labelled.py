@@ -38,32 +38,43 @@ def spatial_dims(array: xr.DataArray) -> tuple[Any, Any] | None:
     return (found[0][0], found[1][0]) if all(found) else None
 
 
-def open_labelled(array: xr.DataArray, reading: Reading, name: str = "the array", *, north_up: bool = False) -> Scene:
+def open_labelled(array: xr.DataArray, reading: Reading, name: str = "the array", *, netcdf: bool = False) -> Scene:
     if array.ndim < 2:
         raise TilestreamError(f"A scene needs rows and columns, and {name} has dimensions ({listing(array.dims)}).")
     y, x = spatial_dims(array) or _guess_dims(array)
     array = _one_band_axis(array, (y, x), reading, name)
-    if north_up and y in array.coords and array[y].values[0] < array[y].values[-1] and _crs(array, y):
+    # NetCDF often runs from south to north, and GDAL and every GIS turn it over.
+    if netcdf and y in array.coords and array[y].values[0] < array[y].values[-1] and _crs(array, y):
         array = array.isel({y: slice(None, None, -1)})
     others = [dim for dim in array.dims if dim not in (y, x)]
-    tags = [value for key in ("_FillValue", "missing_value", "nodata") for value in _numbers(array.attrs.get(key))]
-    scene = cube_scene(_cube(array, [*others, y, x], reading.fills(*tags), name))
+    cube = replace(_cube(array, [*others, y, x], name), unsigned=str(array.attrs.get("_Unsigned")).lower() == "true")
+
+    def stated(*keys: str) -> list[Any]:
+        values = [value for key in keys for value in _numbers(array.attrs.get(key))]
+        return [value % 256**cube.dtype.itemsize for value in values] if cube.dtype.kind == "u" else values
+
+    # Arithmetic in xarray leaves a valid range stale, and some files give it in physical units, as floats.
+    limits = stated("valid_range") or stated("valid_min", "valid_max")
+    if netcdf and len(limits) == 2 and isinstance(limits[0], float) == (cube.dtype.kind == "f"):
+        cube = replace(cube, valid_range=(limits[0], limits[-1]))
+    scene = cube_scene(replace(cube, fills=reading.fills(*stated("_FillValue", "missing_value", "nodata"))))
+    scene = replace(scene, masks=("valid range",) * bool(cube.valid_range))
     scales = _per_band(array, "scale_factor", "scales", 1.0, len(scene.bands))
     offsets = _per_band(array, "add_offset", "offsets", 0.0, len(scene.bands))
     bands = [replace(band, scale=s, offset=o) for band, s, o in zip(scene.bands, scales, offsets, strict=True)]
     scene = replace(scene, grid=grid_of(array, y, x), bands=named(bands, _band_names(array, others, len(bands))))
     if "valid" in array.coords and set(array["valid"].dims) == {y, x}:
-        scene = scene.where(ArrayRaster(_cube(array["valid"], [y, x], (), name)), "mask")
+        scene = scene.where(ArrayRaster(_cube(array["valid"], [y, x], name)), "mask")
         scene = replace(scene, origins=(*scene.origins, array["valid"].variable))
     return scene
 
 
-def _cube(array: xr.DataArray, dims: list[Any], fills: tuple[float, ...], name: str) -> Cube:
+def _cube(array: xr.DataArray, dims: list[Any], name: str) -> Cube:
     axes, variable = array.get_axis_num(dims), array.variable
     if variable.chunks or variable._in_memory:
-        return Cube(variable.data, axes, fills, stored_chunks(variable.data), name)
+        return Cube(variable.data, axes, (), stored_chunks(variable.data), name)
     preferred = array.encoding.get("preferred_chunks", {})
-    return Cube(variable, axes, fills, tuple(int(np.max(preferred.get(dim, 1))) for dim in array.dims), name)
+    return Cube(variable, axes, (), tuple(int(np.max(preferred.get(dim, 1))) for dim in array.dims), name)
 
 
 def _guess_dims(array: xr.DataArray) -> tuple[Any, Any]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import uuid
 import weakref
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping
 from functools import partial
 from typing import Any
 
@@ -19,7 +19,7 @@ from tilestream.io.arrays import as_rgb_if_plain
 from tilestream.io.georeference import coordinates
 from tilestream.io.grid import Grid
 from tilestream.io.labelled import open_labelled
-from tilestream.io.reading import Reading
+from tilestream.io.reading import BandChoice, Reading
 from tilestream.io.scene import Scene
 from tilestream.io.sources import as_scene
 from tilestream.tiling.chunks import Layer
@@ -36,7 +36,7 @@ def open_scene(
     source: Any,
     *,
     band: int | str | None = None,
-    bands: Sequence[int | str] | None = None,
+    bands: Any = None,
     tile: Any = None,
     **options: Any,
 ) -> xr.DataArray:
@@ -48,9 +48,11 @@ def open_scene(
 
     Pixels keep their stored type. Where one value does not tell nodata, a boolean coordinate `valid` does.
     """
-    whole = as_scene(source, Reading(**options))
-    if band is not None or bands is not None:
-        whole = whole.coloured().subset(bands) if band is None else whole.coloured().single(band)
+    whole, choice = as_scene(source, Reading(**options)), BandChoice(band=band, bands=bands)
+    if choice.band is not None:
+        whole = whole.coloured().single(choice.band)
+    elif choice.bands is not None:
+        whole = whole.coloured().subset(choice.bands)
     scene = whole.subset()
     tiling = local_resources(Running(tile=tile)).plan(scene.grid.shape, scene.raster.layout, Demand(0)).tiling
     layers = {"values": Layer(scene.raster.dtype, count=scene.raster.count), "valid": Layer(bool)}

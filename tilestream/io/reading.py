@@ -1,14 +1,31 @@
 """The options that say how a source is read."""
 
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import AllowInfNan, BeforeValidator, Field
+from pydantic import AllowInfNan, BeforeValidator, Field, model_validator
 
 from tilestream.parameters import CommaSeparated, Location, Parameters
 
 
 def _as_text(value: Any) -> Any:
     return value if value is None else str(value)
+
+
+class BandChoice(Parameters):
+    band: int | str | None = Field(
+        default=None,
+        description="The band to use: a number from 1, a name such as nir, grey, or an index: ndwi, mndwi, ndvi, or "
+        "nd(A,B) for the normalised difference of two bands.",
+    )
+    bands: Annotated[tuple[int | str, ...], CommaSeparated, Field(min_length=1)] | None = Field(
+        default=None, description="The bands to use, by number or name, such as 3,2,1."
+    )
+
+    @model_validator(mode="after")
+    def _one_choice_of_bands(self) -> Self:
+        if self.band is not None and self.bands is not None:
+            raise ValueError("Give band or bands, not both")
+        return self
 
 
 class Reading(Parameters):

@@ -11,14 +11,15 @@ from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
-from tilestream.errors import TilestreamError
+from tilestream.errors import TilestreamError, redacted
+from tilestream.io.reading import BandChoice
 from tilestream.io.scene import Scene
 from tilestream.io.vectors import Table
-from tilestream.parameters import CommaSeparated, Location, Parameters
+from tilestream.parameters import Location
 from tilestream.steps import model_class
 from tilestream.tiling.folder import Folder
 from tilestream.tiling.passes import Job
@@ -41,20 +42,12 @@ class Findings:
     tables: Mapping[str, Table] = field(default_factory=dict)
 
 
-class Step(Parameters):
+class Step(BandChoice):
     """A method with its parameters."""
 
     categorical: ClassVar[bool] = False
     """Whether it reads labels rather than brightness, so that a palette's indices are kept and zero is a value."""
 
-    band: int | str | None = Field(
-        default=None,
-        description="The band to use: a number from 1, a name such as nir, grey, or an index: ndwi, mndwi, ndvi, or "
-        "nd(A,B) for the normalised difference of two bands.",
-    )
-    bands: Annotated[tuple[int | str, ...], CommaSeparated, Field(min_length=1)] | None = Field(
-        default=None, description="The bands to use, by number or name, such as 3,2,1."
-    )
     source: str | None = Field(default=None, description="In a pipeline, an earlier step's array to read as the scene.")
     within: Location | None = Field(
         default=None,
@@ -64,12 +57,6 @@ class Step(Parameters):
     name: str | None = Field(
         default=None, pattern=r"^[A-Za-z][A-Za-z0-9_]*$", description="Another name for the step's array and table."
     )
-
-    @model_validator(mode="after")
-    def _one_choice_of_bands(self) -> Self:
-        if self.band is not None and self.bands is not None:
-            raise ValueError("Give band or bands, not both")
-        return self
 
     def fit(self, scene: Any, **options: Any) -> Any:
         """Stream a scene and return the fitted model. `options` are those of `Pipeline.run` for reading and running."""
@@ -135,7 +122,7 @@ class Model(BaseModel):
         Folder(str(file.parent)).put(file.name, json.dumps(self.document()).encode())
 
     def document(self) -> dict[str, Any]:
-        return {"format_version": MODEL_VERSION, "kind": self.step.kind, **self.model_dump(mode="json")}
+        return redacted({"format_version": MODEL_VERSION, "kind": self.step.kind, **self.model_dump(mode="json")})
 
     def __repr_args__(self) -> Any:
         return [(key, value) for key, value in super().__repr_args__() if len(repr(value)) < 200]
