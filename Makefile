@@ -8,7 +8,7 @@ demo: $(VENV)/.core
 	$(BIN)/tilestream demo demo --overwrite
 
 test: $(VENV)/.dev
-	$(BIN)/pytest -n auto
+	$(BIN)/pytest -n auto --dist loadgroup
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -3,6 +3,8 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
+from tilestream.demo.files import write_scene
+
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=25, suppress_health_check=list(HealthCheck)
 )
@@ -16,6 +18,14 @@ def data():
     if not folder.is_dir():
         pytest.skip("the real imagery in ../shared/data is absent")
     return folder
+
+
+@pytest.fixture(scope="session")
+def harbour(tmp_path_factory):
+    """A small copy of the demo's scene, with `truth.tif` beside it."""
+    folder = tmp_path_factory.mktemp("harbour")
+    write_scene(folder / "scene.tif", folder / "truth.tif", 640)
+    return folder / "scene.tif"
 
 
 @pytest.fixture

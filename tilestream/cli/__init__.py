@@ -16,7 +16,9 @@ from tilestream.steps import STEPS
 from tilestream.version import __version__
 
 COMMANDS = {
+    "demo": "Make a synthetic scene, and run every method on it.",
     "run": "Run a YAML config or a named preset.",
+    "batch": "Run a config on many scenes, one output each.",
     "info": "Show how a scene is understood, and its tile plan.",
 }
 """Each is the attribute `command` of the module of its name."""

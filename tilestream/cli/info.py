@@ -9,10 +9,9 @@ from tilestream.cli.flags import flags, naming_flags, typed
 from tilestream.cli.terminal import show_facts
 from tilestream.errors import TilestreamError
 from tilestream.io.bands import Band
-from tilestream.io.reading import Reading
+from tilestream.io.reading import BandChoice, Reading
 from tilestream.io.scene import Scene
 from tilestream.io.sources import as_scene, warn_of_collar
-from tilestream.steps.base import Step
 from tilestream.steps.threshold import Threshold
 from tilestream.tiling.options import Running, local_resources
 from tilestream.tiling.plan import format_bytes
@@ -20,7 +19,10 @@ from tilestream.tiling.plan import format_bytes
 
 def _info(scenes: tuple[str, ...], as_json: bool, **values: Any) -> None:
     with naming_flags():
-        reading, step = Reading(**typed(values, Reading.model_fields)), Threshold(**typed(values, Step.model_fields))
+        reading, step = (
+            Reading(**typed(values, Reading.model_fields)),
+            Threshold(**typed(values, BandChoice.model_fields)),
+        )
         running = Running(**typed(values))
     scene = as_scene(list(scenes), reading)
     main = scene.subset()
@@ -74,7 +76,7 @@ command = click.Command(
     callback=_info,
     params=[
         click.Argument(["scenes"], metavar="SCENE...", nargs=-1, required=True),
-        *flags(Step, only=("band", "bands")),
+        *flags(BandChoice),
         *flags(Reading),
         *flags(Running, only=("tile", "memory", "workers")),
         click.Option(["--json", "as_json"], is_flag=True, help="Print it as JSON."),

@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from tilestream.cli.flags import flags, naming_flags, typed
-from tilestream.cli.running import output_flag, run_flags, start
+from tilestream.cli.running import output_flags, run_flags, start
 from tilestream.errors import TilestreamError
 from tilestream.pipeline.config import fitted
 from tilestream.pipeline.request import Request
@@ -25,12 +25,12 @@ def method_command(kind: str) -> click.Command:
         if save_model and Path(save_model).expanduser().exists():
             _check_replaceable(save_model, values["overwrite"])
         record = start(Request([stage]), **values)
-        if save_model:
+        if save_model and record:
             parse_model(record["steps"][0]["model"]).save(save_model)
 
     parameters = [
         click.Argument(["scenes"], metavar="SCENE...", nargs=-1, required=True),
-        output_flag(),
+        *output_flags(),
         *flags(step, skip=Step.model_fields),
         *flags(step, only=Step.model_fields, skip={"source"}),
         click.Option(["--model"], metavar="FILE.json", help="Apply a saved model instead of fitting one."),

@@ -1,48 +1,100 @@
-"""What the method commands and `run` share: their flags, and how a run is started and told of."""
+"""What the commands that run steps share: their flags, and how a run is started and told of."""
 
 import json
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import click
+from numba.core import event
 
 from tilestream.cli.flags import flags, naming_flags, typed
 from tilestream.cli.terminal import plain, show_facts
-from tilestream.pipeline.execution import execute
+from tilestream.pipeline.execution import execute, foresee
 from tilestream.pipeline.options import RunOptions
 from tilestream.pipeline.request import Request
 
 
 def run_flags() -> list[click.Parameter]:
+    return [*flags(RunOptions, skip={"progress", "scratch"}), *telling_flags()]
+
+
+def telling_flags() -> list[click.Parameter]:
     return [
-        *flags(RunOptions, skip={"progress", "scratch"}),
         click.Option(["--json", "as_json"], is_flag=True, help="Print the summary as JSON."),
         click.Option(["--quiet", "-q"], is_flag=True, help="Print nothing but warnings and errors."),
     ]
 
 
-def output_flag() -> click.Option:
-    return click.Option(["--output", "-o"], metavar="OUT.zarr", help="The result: a path, or an s3:// address.")
+def output_flags() -> list[click.Parameter]:
+    return [
+        click.Option(["--output", "-o"], metavar="OUT.zarr", help="The result: a path, or an s3:// address."),
+        click.Option(["--dry-run"], is_flag=True, help="Print the passes, tiles and projected memory, and stop."),
+    ]
 
 
-def start(request: Request, scenes: tuple[str, ...], as_json: bool, quiet: bool, **values: Any) -> dict[str, Any]:
+def with_flags(request: Request, scenes: tuple[str, ...], quiet: bool, values: dict[str, Any]) -> Request:
     with naming_flags():
-        request = request.updated(list(scenes) or None, progress=not quiet, **typed(values))
-    try:
+        return request.updated(list(scenes) or None, progress=not quiet, **typed(values))
+
+
+def start(
+    request: Request, scenes: tuple[str, ...], as_json: bool, quiet: bool, dry_run: bool = False, **values: Any
+) -> dict[str, Any] | None:
+    """Run a request under the flags, and return its record."""
+    request = with_flags(request, scenes, quiet, values)
+    if dry_run:
+        _show_plan(foresee(request), as_json)
+        return None
+    with resumable(quiet):
         record = execute(request)
-    except KeyboardInterrupt as interrupt:
-        interrupt.add_note("Finished tiles are kept: run the same command to resume.")
-        raise
     if as_json:
         steps = [{key: value for key, value in entry.items() if key != "model"} for entry in record["steps"]]
         click.echo(json.dumps(record | {"steps": steps}, indent=2))
     elif not quiet:
-        show_record(record, str(request.output))
+        _show_record(record, str(request.output))
     return record
 
 
-def show_record(record: dict[str, Any], output: str) -> None:
+@contextmanager
+def resumable(quiet: bool) -> Iterator[None]:
+    try:
+        with compile_notice(quiet):
+            yield
+    except KeyboardInterrupt as interrupt:
+        interrupt.add_note("Finished tiles are kept: run the same command to resume.")
+        raise
+
+
+class _CompileNotice(event.Listener):
+    def __init__(self, due: bool) -> None:
+        self.due = due
+
+    def on_start(self, _: event.Event) -> None:
+        if self.due:
+            self.due = False
+            click.echo("Compiling for this machine, which later runs skip.", err=True)
+
+    def on_end(self, _: event.Event) -> None:
+        pass
+
+
+def compile_notice(quiet: bool) -> Any:
+    return event.install_listener("numba:compile", _CompileNotice(due=not quiet))
+
+
+def _show_plan(plan: dict[str, Any], as_json: bool) -> None:
+    if as_json:
+        click.echo(json.dumps(plan, indent=2))
+        return
+    show_facts("Plan", plan["plan"])
+    show_facts("Passes", {str(number): title for number, title in enumerate(plan["passes"], 1)})
+
+
+def _show_record(record: dict[str, Any], output: str) -> None:
     for entry in record["steps"]:
-        show_facts(entry["kind"], entry["summary"])
+        title = ": ".join(filter(None, (entry["kind"], entry["parameters"]["name"])))
+        show_facts(title, {key.replace("_", " "): value for key, value in entry["summary"].items()})
     output = output.rstrip("/\\")
     stem = output[:-5] if output.lower().endswith(".zarr") else output
     # GDAL opens one array of a store, so those are the paths to show.

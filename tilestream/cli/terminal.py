@@ -17,7 +17,7 @@ def show_facts(title: str, facts: Mapping[str, Any], *, err: bool = False) -> No
     click.secho(plain(title), bold=True, err=err)
     width = max(map(len, facts), default=0)
     for key, value in facts.items():
-        click.echo(f"  {plain(key.replace('_', ' ')):<{width}}  {plain(_brief(value))}", err=err)
+        click.echo(f"  {plain(key):<{width}}  {plain(_brief(value))}", err=err)
 
 
 def _brief(value: Any) -> str:

@@ -1,7 +1,12 @@
 """Telling whether a scene is still the one on which an unfinished run began."""
 
 import hashlib
+import time
+import urllib.request
 from collections.abc import Iterator
+from contextlib import suppress
+from http.client import HTTPException
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +16,7 @@ from dask.base import tokenize
 from tilestream.errors import redact
 from tilestream.io.handles import is_remote
 from tilestream.io.scene import Scene
+from tilestream.tiling.folder import Folder
 
 
 def fingerprint(scene: Scene) -> str:
@@ -31,9 +37,22 @@ def _facts(origin: Any) -> Iterator[Any]:
     elif not isinstance(origin, str):
         yield tokenize(origin)
     elif is_remote(origin):
-        yield redact(origin)
+        yield redact(origin), _remote_version(origin)
     else:
         path = Path(origin)
         for file in sorted(path.rglob("*")) if path.is_dir() else [path]:
             status = file.stat() if file.is_file() else None
             yield file.name, status and (status.st_size, status.st_mtime_ns)
+
+
+def _remote_version(url: str) -> Any:
+    """What the server says of a file's size and version, or None where it cannot be asked."""
+    if url.startswith("s3://") and find_spec("s3fs"):
+        return Folder(url).version()
+    for pause in (0, 0.3, 1) if url.startswith(("http://", "https://")) else ():
+        time.sleep(pause)
+        # A signed address is good for GET alone, so this asks for one byte rather than for the headers.
+        request = urllib.request.Request(url, headers={"Range": "bytes=0-0"})
+        with suppress(OSError, HTTPException), urllib.request.urlopen(request, timeout=30) as response:
+            return [response.headers.get(key) for key in ("Content-Range", "ETag", "Last-Modified")]
+    return None

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import time
 import uuid
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -61,15 +63,23 @@ class GdalRaster(Source):
         return GdalRaster(self.file, [self.channels[band] for band in bands])
 
     def decode(self, window: Window) -> Block:
+        # GDAL repeats a request that is refused, but not one for several ranges, nor one that is cut off.
+        for pause in (0.2, 0.5, 1, 2, 4) if is_remote(self.file.path) else ():
+            with suppress(RasterioError):
+                return self._decode(window)
+            time.sleep(pause)
+        try:
+            return self._decode(window)
+        except RasterioError as error:
+            doubt = "" if is_remote(self.file.path) else ", which may be cut short or damaged"
+            raise StoppedError(f"Cannot read {window} of {self.file.path}{doubt}: {_cause(error)}") from None
+
+    def _decode(self, window: Window) -> Block:
         file, indexes = self.file, [channel.index for channel in self.channels]
         ranges = (window.top, window.bottom), (window.left, window.right)
-        try:
-            with borrowed(file.path, file.token) as dataset:
-                stored = dataset.read([*indexes, file.alpha] if file.alpha else indexes, window=ranges)
-                valid = dataset.read_masks(indexes, window=ranges).all(axis=0) if file.masked else None
-        except RasterioError as error:
-            problem = f"Cannot read {window} of {file.path}, which may be cut short or damaged"
-            raise StoppedError(f"{problem}: {_cause(error)}") from None
+        with borrowed(file.path, file.token) as dataset:
+            stored = dataset.read([*indexes, file.alpha] if file.alpha else indexes, window=ranges)
+            valid = dataset.read_masks(indexes, window=ranges).all(axis=0) if file.masked else None
         if file.alpha:
             stored, valid = stored[:-1], stored[-1] != 0 if valid is None else valid & (stored[-1] != 0)
         return judged(stored, [channel.fills for channel in self.channels], window, valid)

@@ -1,15 +1,22 @@
 """GDAL's open files and settings, shared safely between threads."""
 
+import logging
 import threading
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import partial
 
 import rasterio
 from rasterio.env import get_gdal_config, set_gdal_config
 from rasterio.errors import NotGeoreferencedWarning
 from rasterio.io import DatasetReader
+from rasterio.session import DummySession
+
+from tilestream.errors import redact
+from tilestream.tiling.folder import s3_endpoint
+from tilestream.tiling.schedulers import Scheduler
+from tilestream.tiling.sweep import Guard
 
 MOST_IDLE = 64
 
@@ -21,14 +28,13 @@ _SETTINGS = {
     # The shortcut for whole PNG images does not notice that a file is cut short.
     "GDAL_PNG_WHOLE_IMAGE_OPTIM": "NO",
 }
-_REMOTE_DEFAULTS = {
+_NETWORK = {
     "GDAL_HTTP_MAX_RETRY": "6",
     "GDAL_HTTP_RETRY_DELAY": "0.2",
     "GDAL_HTTP_RETRY_CODES": "429,500,502,503,504",
     "GDAL_HTTP_CONNECTTIMEOUT": "30",
     "GDAL_HTTP_LOW_SPEED_TIME": "120",
     "GDAL_HTTP_LOW_SPEED_LIMIT": "1",
-    "GDAL_DISABLE_READDIR_ON_OPEN": "EMPTY_DIR",
 }
 
 _lock = threading.Lock()
@@ -44,10 +50,33 @@ def is_remote(path: str) -> bool:
 
 @contextmanager
 def settings(path: str) -> Iterator[None]:
-    defaults = _REMOTE_DEFAULTS if is_remote(path) else {}
+    # A VRT on the disk may name files that are not, and the retries do a local file no harm.
+    defaults = _NETWORK | (_remote_settings() if is_remote(path) else {})
     unset = {key: value for key, value in defaults.items() if get_gdal_config(key) is None}
-    with rasterio.Env(**_SETTINGS, **unset):
+    # GDAL finds credentials by itself. rasterio's default would start a boto3 session for every read.
+    with rasterio.Env(session=DummySession(), **_SETTINGS, **unset):
         yield
+
+
+def _remote_settings() -> dict[str, str]:
+    for module in ("env", "_env", "_err", "_base", "_io"):
+        logging.getLogger(f"rasterio.{module}").addFilter(_redacted)
+    # Sidecar masks and world files are then asked for by name, with no listing of what may be a vast bucket.
+    options = {"GDAL_DISABLE_READDIR_ON_OPEN": "TRUE"}
+    if endpoint := s3_endpoint():
+        scheme, host = endpoint.rstrip("/").split("://")
+        options |= {
+            "AWS_S3_ENDPOINT": host,
+            "AWS_HTTPS": "YES" if scheme == "https" else "NO",
+            "AWS_VIRTUAL_HOSTING": "NO",
+        }
+    return options
+
+
+def _redacted(record: logging.LogRecord) -> bool:
+    """GDAL's warnings quote a URL whole, and rasterio's debugging lines quote its keys."""
+    record.msg, record.args = redact(record.getMessage()), None
+    return "AWS_SECRET_ACCESS_KEY" not in record.msg
 
 
 def open_dataset(path: str) -> DatasetReader:
@@ -101,10 +130,11 @@ def cache_limit(size: int) -> Iterator[None]:
 
 
 @contextmanager
-def reading_within(cache_bytes: int) -> Iterator[Callable[[], AbstractContextManager[None]]]:
-    """Limit this process's cache for a run, and close its files afterwards. Give the same limit for its tasks."""
+def reading_within(cache_bytes: int, scheduler: Scheduler) -> Iterator[Guard]:
+    """Limit this process's cache for a run, and close the files afterwards. Give the same limit for its tasks."""
     try:
         with cache_limit(cache_bytes):
             yield partial(cache_limit, cache_bytes)
     finally:
         close_idle()
+        scheduler.everywhere(close_idle)

@@ -24,6 +24,7 @@ from tilestream.io.grid import Grid
 from tilestream.io.handles import is_remote
 from tilestream.io.reading import Reading
 from tilestream.io.scene import Scene
+from tilestream.tiling.folder import Folder
 from tilestream.tiling.raster import Access
 from tilestream.tiling.window import Window
 
@@ -96,6 +97,11 @@ def _open(source: Any, reading: Reading) -> Scene:
 def _resolve(text: str) -> list[str]:
     if text.startswith("file://"):
         text = text.removeprefix("file://")
+    if text.startswith("s3://") and text.endswith("/") and not _is_zarr(text):
+        names = [name for name in Folder(text[:-1]).names() if Path(name).suffix.lower() in _RASTERS]
+        if not names:
+            raise TilestreamError(f"There is no raster file under {text}.")
+        return [text + name for name in names]
     if is_remote(text) or re.match(r"/vsi|[A-Z][A-Z0-9_]+:", text):
         return [text]
     path = Path(text).expanduser()
@@ -198,7 +204,9 @@ def _box(scene: Scene, reading: Reading) -> Window:
     assert reading.bbox
     west, south, east, north = reading.bbox
     try:
-        crs = CRS.from_user_input(reading.bbox_crs) if reading.bbox_crs else scene.grid.crs
+        crs = (
+            CRS.from_user_input(re.sub(r"^(?=\d+$)", "EPSG:", reading.bbox_crs)) if reading.bbox_crs else scene.grid.crs
+        )
     except CRSError:
         raise TilestreamError(f"--bbox-crs {reading.bbox_crs} is no known CRS. Write it like EPSG:4326.") from None
     if crs and not scene.grid.crs:

@@ -53,7 +53,7 @@ def count_values(values: np.ndarray, valid: np.ndarray) -> Histogram:
         return Histogram(levels, levels, counts[occupied])
     ordered = values[valid]
     ordered.sort()
-    dropped = _bits_to_drop(ordered, 0)
+    dropped = _bits_to_drop(ordered, 0, MOST_BINS)
     starts = _bin_starts(ordered, dropped)
     # Adding zero turns -0.0 into 0.0.
     return Histogram(
@@ -61,13 +61,14 @@ def count_values(values: np.ndarray, valid: np.ndarray) -> Histogram:
     )
 
 
-def merge_histograms(first: Histogram, second: Histogram) -> Histogram:
+def merge_histograms(first: Histogram, second: Histogram, most: int = MOST_BINS) -> Histogram:
+    """The histogram of both together, in at most `most` bins."""
     lows, highs, counts = (np.concatenate(pair) for pair in zip(first[:3], second[:3], strict=True))  # type: ignore[arg-type]
     if not lows.size:
         return first
     order = np.argsort(lows, kind="stable")
     lows = lows[order]
-    dropped = _bits_to_drop(lows, max(first.dropped, second.dropped))
+    dropped = _bits_to_drop(lows, max(first.dropped, second.dropped), most)
     starts = _bin_starts(lows, dropped)[:-1]
     return Histogram(
         lows[starts], np.maximum.reduceat(highs[order], starts), np.add.reduceat(counts[order], starts), dropped
@@ -95,7 +96,7 @@ def _bits(value: float) -> np.uint64:
 
 
 @kernel
-def _bits_to_drop(ordered: np.ndarray, least: int) -> int:
+def _bits_to_drop(ordered: np.ndarray, least: int, most: int) -> int:
     """Neighbours in order share a bin unless they differ in a kept bit, so one scan counts the bins at every width."""
     parted = np.zeros(1024 + 64, np.int64)
     for place in range(1, ordered.size):
@@ -105,7 +106,7 @@ def _bits_to_drop(ordered: np.ndarray, least: int) -> int:
     bins = 1
     for bit in range(63, least - 1, -1):
         bins += parted[1023 + bit]
-        if bins > MOST_BINS:
+        if bins > most:
             return bit + 1
     return least
 

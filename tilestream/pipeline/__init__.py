@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from tilestream.errors import TilestreamError
+from tilestream.pipeline.batch import BatchItem, run_batch
 from tilestream.pipeline.config import read_config
-from tilestream.pipeline.execution import execute
+from tilestream.pipeline.execution import execute, foresee
 from tilestream.pipeline.request import Request
 from tilestream.pipeline.schedule import check_names
 from tilestream.steps.base import Model, Step
@@ -44,6 +45,19 @@ class Pipeline:
         from tilestream.pipeline.result import open_result
 
         return open_result(execute(self._request.updated(source, output, **options))["output"])
+
+    def run_batch(
+        self, sources: Sequence[Any] | Mapping[str, Any], folder: str | os.PathLike[str], **options: Any
+    ) -> list[BatchItem]:
+        """Run on each scene into `folder/NAME.zarr`, going on past those that fail and skipping those that are done.
+
+        `sources` are paths, or a dict from names to scenes. Each item returned has a `name`, `output` and `error`.
+        """
+        return list(run_batch(self._request.updated(None, folder, **options), sources))
+
+    def plan(self, source: Any = None, **options: Any) -> dict[str, Any]:
+        """What `run` would do: its `passes`, `tile`, `tiles`, `workers` and `projected_bytes`."""
+        return foresee(self._request.updated(source, **options))
 
     def __repr__(self) -> str:
         return f"Pipeline({self.steps!r})"

@@ -13,7 +13,7 @@ from tilestream.parameters import ParameterError
 from tilestream.pipeline.document import Section, read_document
 from tilestream.pipeline.options import RunOptions
 from tilestream.pipeline.request import Request, with_parameters
-from tilestream.pipeline.schedule import array_names
+from tilestream.pipeline.schedule import array_names, check_names
 from tilestream.steps import STEPS, step_class
 from tilestream.steps.base import Model, Step, load_model, step_of
 from tilestream.steps.inputs import parse_within
@@ -32,6 +32,8 @@ def read_config(name: str | os.PathLike[str]) -> Request:
     path = Path(name).expanduser()
     if not path.is_file():
         preset = presets().get(os.fspath(name).removesuffix(".yaml"))
+        if preset is None and name in STEPS:
+            return Request([step_class(str(name))()])
         if preset is None:
             raise TilestreamError(f"There is no config file or preset '{name}'. The presets are: {listing(presets())}.")
         path = preset
@@ -58,6 +60,7 @@ class _Config:
         for entry in entries:
             stages.append(self._stage(entry, document.lines["steps"], stages))
         with self._lines(document, 1):
+            check_names(stages)
             values |= {
                 key: self._paths(key, values[key]) for key in values.keys() & {"input", "output", "mask", "scratch"}
             }

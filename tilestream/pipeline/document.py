@@ -64,6 +64,8 @@ def read_document(path: Path) -> Any:
     try:
         _check_size(text, path.name)
         documents = [document for document in yaml.load_all(text, _Loader) if document is not None]
+    except TilestreamError:
+        raise
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line + 1 if error.problem_mark else 1
         advice = " Indent with spaces." if "'\\t'" in str(error.problem) else ""

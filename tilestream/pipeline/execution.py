@@ -2,20 +2,19 @@
 
 from __future__ import annotations
 
-import json
 import sys
 import time
+from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from tilestream.errors import StoppedError, TilestreamError, redact
+from tilestream.errors import StoppedError, TilestreamError, redacted
 from tilestream.io import store
 from tilestream.io.destination import Destination
 from tilestream.io.fingerprint import fingerprint
 from tilestream.io.georeference import needs_vrt, vrt
 from tilestream.io.handles import reading_within
-from tilestream.io.reading import Reading
 from tilestream.io.sources import as_scene, warn_of_collar
 from tilestream.io.vectors import COPIES, write_layer
 from tilestream.pipeline.options import RunOptions
@@ -24,51 +23,54 @@ from tilestream.pipeline.schedule import Schedule, array_names, table_names
 from tilestream.steps.base import Findings
 from tilestream.steps.inputs import Input
 from tilestream.tiling.chunks import ChunkedArray
-from tilestream.tiling.engine import Claim, Engine
-from tilestream.tiling.folder import Folder
-from tilestream.tiling.options import acquire
+from tilestream.tiling.engine import Engine
+from tilestream.tiling.folder import Claim, Folder
+from tilestream.tiling.options import Resources, acquire
 from tilestream.tiling.passes import Job
 from tilestream.tiling.plan import Plan
+from tilestream.tiling.schedulers import Scheduler
 from tilestream.tiling.staging import stage
 from tilestream.version import __version__
 
 
-def execute(request: Request) -> dict[str, Any]:
+def foresee(request: Request) -> dict[str, Any]:
+    """The passes, tiles and memory of a job, with no pixel read and nothing written."""
+    schedule = _schedule(request)
+    with acquire(request.options) as resources:
+        plan = schedule.plan(resources)
+    return {**_figures(plan), "passes": schedule.passes(plan), "plan": plan.facts()}
+
+
+def execute(request: Request, resources: Resources | None = None) -> dict[str, Any]:
     """Do a job, and return the output's record with how the run went."""
-    started, options = time.monotonic(), request.options
-    if request.source is None or request.output is None:
-        raise TilestreamError(
-            "Name the scene to read." if request.source is None else "Name the output with -o OUT.zarr."
-        )
-    schedule = Schedule.of(request.stages, as_scene(request.source, options))
-    run = Run(schedule, Destination(request.output, options.overwrite), options)
+    started, schedule = time.monotonic(), _schedule(request)
+    if request.output is None:
+        raise TilestreamError("Name the output with -o OUT.zarr.")
+    run = Run(schedule, Destination(request.output, request.options.overwrite), request.options)
     run.check()
-    with acquire(options) as resources:
-        plan = run.schedule.plan(resources)
+    with nullcontext(resources) if resources else acquire(request.options) as workers:
+        plan = schedule.plan(workers)
         with run.destination.locked():
-            run.check()
-            job = run.identity()
-            if state := run.destination.unfinished(job):
-                plan = run.schedule.plan(resources, tuple(state["tile"]))
-                if options.progress:
-                    print(f"Resuming {run.destination.name}.", file=sys.stderr)
-            else:
-                run.destination.begin(job, plan.tiling.tile)
-            claim = Claim(run.destination.work)
-            claim.stake()
-            with reading_within(plan.cache_bytes) as guard:
-                engine = Engine(plan.tiling, resources.scheduler(plan), claim, guard, True, options.progress)
-                try:
-                    record = run.complete(engine, plan)
-                except TilestreamError as error:
-                    raise run.tidied(error, claim) from None
-    how = {
+            run.check()  # Another run may have finished in the meantime.
+            plan = run.take_up(plan, workers)
+            record, titles = run.attempt(plan, workers.scheduler(plan))
+    how = {**_figures(plan), "passes": titles, "seconds": time.monotonic() - started}
+    return {"output": run.destination.store.url, **record, "run": how}
+
+
+def _schedule(request: Request) -> Schedule:
+    if request.source is None:
+        raise TilestreamError("Name the scene to read.")
+    return Schedule.of(request.stages, as_scene(request.source, request.options))
+
+
+def _figures(plan: Plan) -> dict[str, Any]:
+    return {
         "tile": plan.tiling.tile,
+        "tiles": len(plan.tiling),
         "workers": plan.workers,
         "projected_bytes": plan.projected,
-        "passes": engine.titles,
     }
-    return {"output": run.destination.store.url, **record, "run": how | {"seconds": time.monotonic() - started}}
 
 
 @dataclass
@@ -82,20 +84,42 @@ class Run:
         origins = [*self.schedule.scene.origins, *(origin for feed in self.schedule.inputs for origin in feed.origins)]
         self.destination.check(origins, self._suffixes())
 
-    def identity(self) -> dict[str, Any]:
+    def take_up(self, plan: Plan, resources: Resources) -> Plan:
+        """Begin the output or, if this job left it unfinished, carry on in the tiles that it used."""
+        job = self._identity()
+        state = self.destination.unfinished(job)
+        if state is None:
+            self.destination.begin(job, plan.tiling.tile)
+            return plan
+        if self.options.progress:
+            print(f"Resuming {self.destination.name}.", file=sys.stderr)
+        return self.schedule.plan(resources, tuple(state["tile"]))
+
+    def attempt(self, plan: Plan, scheduler: Scheduler) -> tuple[store.Record, list[str]]:
+        """Finish the output, and give its record and the titles of the passes that it took."""
+        claim = Claim(self.destination.work)
+        claim.stake()
+        with reading_within(plan.cache_bytes, scheduler) as guard:
+            engine = Engine(plan.tiling, scheduler, claim, guard, resumable=True, progress=self.options.progress)
+            try:
+                scheduler.check(claim)
+                return self._complete(engine, plan), engine.titles
+            except TilestreamError as error:
+                raise self._tidied(error, claim) from None
+
+    def _identity(self) -> dict[str, Any]:
         """All that decides the result, by the name under which a difference is reported."""
         inputs = self.schedule.inputs
-        reading = self.options.model_dump(include={*Reading.model_fields, "zarr_format"})
         parameters = [(feed.step.kind, feed.stage.model_dump(mode="json")) for feed in inputs]
         return {
             "input": [
                 fingerprint(one) for one in (self.schedule.scene, *(feed.outside_mask for feed in inputs)) if one
             ],
-            "parameters": redact(json.dumps([parameters, reading])),
+            "parameters": redacted([parameters, self.options.recorded(), self.options.zarr_format]),
             "version of tilestream": __version__,
         }
 
-    def complete(self, engine: Engine, plan: Plan) -> store.Record:
+    def _complete(self, engine: Engine, plan: Plan) -> store.Record:
         inputs = self.schedule.inputs
         lit = [feed.scene for feed in inputs if feed.step.source is None and not feed.step.categorical]
         if lit and self.options.nodata is None:
@@ -111,7 +135,7 @@ class Run:
             findings |= engine.run_together({f"steps/{n}": self._publishing(inputs[n]) for n in wave})
         return self._finish([findings[f"steps/{n}"] for n in range(len(inputs))], engine.claim)
 
-    def tidied(self, error: TilestreamError, claim: Claim) -> TilestreamError:
+    def _tidied(self, error: TilestreamError, claim: Claim) -> TilestreamError:
         """Remove what a failed run leaves that is of no use to the next."""
         if not claim.held():
             return error
@@ -155,11 +179,11 @@ class Run:
         record = {
             "software": f"tilestream {__version__}",
             "scene": {"name": scene.name, "shape": scene.grid.shape, "bands": [band.label for band in scene.bands]},
-            "reading": self.options.model_dump(mode="json", include=set(Reading.model_fields), exclude_defaults=True),
+            "reading": self.options.recorded(),
             "steps": [self._entry(found, files) for found in findings],
             "sidecars": list(files),
         }
-        record = json.loads(redact(json.dumps(record)))
+        record = redacted(record)
         if needs_vrt(scene.grid):
             for name, array in self.arrays.items():
                 drafts.put(f"draft.{name}.vrt", vrt(f"{destination.name}/{name}", array.layer, scene.grid).encode())

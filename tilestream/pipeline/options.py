@@ -1,9 +1,10 @@
 """Every option of a run."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field
 
+from tilestream.errors import redact
 from tilestream.io.reading import Reading
 from tilestream.parameters import CommaSeparated, Parameters
 from tilestream.tiling.options import Running
@@ -20,4 +21,7 @@ class Writing(Parameters):
 
 
 class RunOptions(Writing, Running, Reading):
-    pass
+    def recorded(self) -> dict[str, Any]:
+        """The options that bear on the result, as its record holds them."""
+        reading = self.model_dump(include=set(Reading.model_fields), exclude_defaults=True)
+        return {key: redact(str(value)) for key, value in reading.items()}

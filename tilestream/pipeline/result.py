@@ -33,7 +33,9 @@ def open_result(path: str | os.PathLike[str]) -> Result:
     """Open a finished result. Labels stay integers, with nodata at their type's largest value."""
     store = locate(path)
     finished_record(store)
-    dataset = xr.open_zarr(store.url, mask_and_scale=False, decode_coords="all", consolidated=True)
+    dataset = xr.open_zarr(
+        store.url, mask_and_scale=False, decode_coords="all", consolidated=True, **store.zarr_options
+    )
     result = Result(dataset.data_vars, dataset.coords, dataset.attrs)
     result.encoding["source"] = store.url
     return result

@@ -15,8 +15,8 @@ from tilestream.io.scene import Scene
 from tilestream.io.sources import as_scene, warn_of_collar
 from tilestream.steps.base import Findings, Model, Step
 from tilestream.steps.inputs import Input
-from tilestream.tiling.engine import Claim, Engine
-from tilestream.tiling.folder import Folder
+from tilestream.tiling.engine import Engine
+from tilestream.tiling.folder import Claim, Folder
 from tilestream.tiling.options import Running, acquire
 from tilestream.tiling.passes import Job, Pass, Piece
 from tilestream.tiling.staging import stage as stage_raster
@@ -63,10 +63,11 @@ def _prepared(stage: Step | Model, source: Any, options: Options) -> Iterator[tu
         plan = resources.plan(scene.grid.shape, scene.raster.layout, stage.demand(scene))
         claim = Claim(Folder.temporary(options.scratch))
         claim.stake()
-        with reading_within(plan.cache_bytes) as guard:
+        scheduler = resources.scheduler(plan)
+        with reading_within(plan.cache_bytes, scheduler) as guard:
             if isinstance(stage, Step) and not stage.categorical and options.nodata is None:
                 warn_of_collar(feed.scene)
-            engine = Engine(plan.tiling, resources.scheduler(plan), claim, guard, progress=options.progress)
+            engine = Engine(plan.tiling, scheduler, claim, guard, progress=options.progress)
             try:
                 if plan.staging:
                     feed = feed.staged(engine.run(stage_raster(feed.scene.raster, plan.staging), "staging"))

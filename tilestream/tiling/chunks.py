@@ -38,7 +38,7 @@ class Layer:
 
 def label_dtype(highest: int) -> np.dtype:
     """The smallest unsigned dtype that holds labels up to `highest`, with its largest value free for nodata."""
-    return np.min_scalar_type(int(highest) + 1)
+    return np.dtype(np.min_scalar_type(int(highest) + 1).name)  # By name, since Zarr knows only one of two uint64s.
 
 
 @dataclass(frozen=True)
@@ -81,7 +81,7 @@ class ChunkedArray(Source):
         for chunk in self.chunks.touching(window):
             content = self.folder.get(self._name(chunk))
             if not content:
-                raise StoppedError(f"{self.folder.url} has lost its {chunk}. Start again with --overwrite.")
+                raise StoppedError(f"{self.folder.url} has lost its {chunk}. Delete the output and start again.")
             Zstd().decode(content, buffer)
             shared = chunk.overlap(window)
             values[:, *shared.inside(window)] = buffer[:, *shared.inside(chunk)]

@@ -2,41 +2,19 @@
 
 from __future__ import annotations
 
-import uuid
 from collections.abc import Mapping
 from contextlib import nullcontext
 from dataclasses import dataclass, field
 from typing import Any
 
-from tilestream.errors import StoppedError
 from tilestream.tiling.chunks import ChunkedArray
-from tilestream.tiling.folder import Folder
+from tilestream.tiling.folder import Claim, Folder
 from tilestream.tiling.passes import Job, Outcome, Pass, Result
 from tilestream.tiling.progress import progress_bar
 from tilestream.tiling.records import Records, pack, unpack
 from tilestream.tiling.schedulers import Scheduler
 from tilestream.tiling.sweep import Assignment, Guard, Sweep
 from tilestream.tiling.window import Tiling
-
-
-@dataclass(frozen=True)
-class Claim:
-    """The right to write to a scratch folder. The latest run to stake it holds it."""
-
-    folder: Folder
-    token: bytes = field(default_factory=lambda: uuid.uuid4().bytes)
-
-    def stake(self) -> None:
-        self.folder.put("owner", self.token)
-
-    def held(self) -> bool:
-        return self.folder.get("owner") == self.token
-
-    def check(self) -> None:
-        if not self.held():
-            raise StoppedError(
-                f"{self.folder.url} is not this run's: another run has taken it over, or a worker cannot reach it."
-            )
 
 
 @dataclass

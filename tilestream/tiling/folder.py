@@ -34,6 +34,11 @@ class Folder:
     def remote(self) -> bool:
         return "://" in self.url
 
+    @property
+    def zarr_options(self) -> dict[str, Any]:
+        """The arguments with which Zarr and xarray reach it."""
+        return {"storage_options": s3_options()} if self.remote else {}
+
     def __truediv__(self, name: str) -> Folder:
         return Folder(f"{self.url}/{name}", self.keeper)
 
@@ -78,6 +83,12 @@ class Folder:
         with self._explained("read"):
             return self._bucket.exists(self.url) if self.remote else os.path.lexists(self.url)
 
+    def version(self) -> str | None:
+        """The tag that object storage gives to this file's content."""
+        with suppress(StoppedError), self._explained("read"):
+            return self._bucket.info(self.url).get("ETag")
+        return None
+
     def remove(self) -> None:
         """Delete the folder, or the file of that name, if there is one."""
         with self._explained("delete"), suppress(FileNotFoundError):
@@ -96,8 +107,7 @@ class Folder:
 
     @property
     def _bucket(self) -> Any:
-        # Other processes write here too, so no listing may be remembered.
-        return import_extra("s3fs", "s3").S3FileSystem(use_listings_cache=False)
+        return import_extra("s3fs", "s3").S3FileSystem(**s3_options())
 
     @contextmanager
     def _explained(self, verb: str) -> Iterator[None]:
@@ -111,3 +121,46 @@ class Folder:
 
 class _Keeper:
     pass
+
+
+@dataclass(frozen=True)
+class Claim:
+    """The right to write to a scratch folder. The latest run to stake it holds it."""
+
+    folder: Folder
+    token: bytes = field(default_factory=lambda: uuid.uuid4().bytes)
+
+    def stake(self) -> None:
+        self.folder.put("owner", self.token)
+
+    def held(self) -> bool:
+        return self.folder.get("owner") == self.token
+
+    def check(self) -> None:
+        if not self.held():
+            raise StoppedError(
+                f"{self.folder.url} is not this run's: another run has taken it over, or a worker cannot reach it. "
+                "On a cluster, the output or the scratch folder must be shared by all workers."
+            )
+
+
+def s3_options() -> dict[str, Any]:
+    """Settings for s3fs that agree with GDAL's, so that one set of environment variables serves reading and writing."""
+    # Other processes write there too, so no listing may be remembered.
+    options: dict[str, Any] = {
+        "use_listings_cache": False,
+        "anon": os.environ.get("AWS_NO_SIGN_REQUEST", "").upper() == "YES",
+    }
+    if endpoint := s3_endpoint():
+        options["endpoint_url"] = endpoint
+    return options
+
+
+def s3_endpoint() -> str | None:
+    """The address of a store other than Amazon's, from the AWS tools' variables or from GDAL's."""
+    address = next(
+        filter(None, map(os.environ.get, ("AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL", "AWS_S3_ENDPOINT"))), None
+    )
+    if address is None or "://" in address:
+        return address
+    return f"{'http' if os.environ.get('AWS_HTTPS', '').upper() == 'NO' else 'https'}://{address}"

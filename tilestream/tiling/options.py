@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass
-from typing import Annotated
+from typing import Annotated, Any
 
 import psutil
 from dask.system import CPU_COUNT
 from pydantic import Field, PositiveInt
 
+from tilestream.errors import import_extra
 from tilestream.parameters import CommaSeparated, Location, Parameters, Size
 from tilestream.tiling.plan import MB, Demand, Plan, Planner
 from tilestream.tiling.raster import Layout
@@ -61,7 +63,25 @@ class Resources:
 
 @contextmanager
 def acquire(options: Running) -> Iterator[Resources]:
-    yield local_resources(options)
+    """Start or join the cluster that the options ask for, if any."""
+    local = local_resources(options)
+    client = _current_client() if options.scheduler is None else None
+    if client is None and options.scheduler in (None, "threads"):
+        yield local
+        return
+    import_extra("distributed", "distributed")
+    from tilestream.tiling.cluster import Cluster, connect
+
+    with nullcontext(Cluster(client)) if client else connect(str(options.scheduler), local.workers) as cluster:
+        threads, limit = cluster.capacity()
+        budget = min(filter(None, (options.memory, limit)), default=500 * MB * (1 + threads))
+        yield Resources(threads, budget, local.tile, cluster)
+
+
+def _current_client() -> Any:
+    with suppress(KeyError, ValueError):  # The caller has not imported dask.distributed, or has no Client.
+        return sys.modules["distributed"].Client.current()
+    return None
 
 
 def local_resources(options: Running) -> Resources:

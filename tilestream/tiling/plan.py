@@ -127,8 +127,13 @@ class Planner:
 
     def _sides(self, workers: int) -> list[int]:
         side = max(self.demand.side, 2 ** math.ceil(math.log2(2 * self.demand.halo + 1)))
-        # A small scene is cut finer, so that every worker has something to do.
-        while workers > 1 and side >= max(1024, 16 * self.demand.halo) and len(self._tiling(side, side)) < 2 * workers:
+        # A small scene is cut finer, so that every worker has something to do. A cluster has many, and may grow.
+        least = 16 if self.clustered else 2 * workers
+        while (
+            (workers > 1 or self.clustered)
+            and side >= max(1024, 16 * self.demand.halo)
+            and len(self._tiling(side, side)) < least
+        ):
             side //= 2
         sides = [side]
         while side > LEAST_SIDE:

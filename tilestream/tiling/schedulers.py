@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from threading import Event
@@ -9,6 +10,7 @@ from typing import Protocol
 
 import dask.threaded
 
+from tilestream.tiling.folder import Claim
 from tilestream.tiling.sweep import Summaries, Sweep
 
 
@@ -18,6 +20,12 @@ class Scheduler(Protocol):
 
     def in_process(self) -> Scheduler:
         """The scheduler for a pass over pixels that only this process holds."""
+
+    def check(self, claim: Claim) -> None:
+        """Raise unless every worker can share a run's folder."""
+
+    def everywhere(self, function: Callable[[], None]) -> None:
+        """Call a function in each other process, if it can be reached."""
 
 
 @dataclass(frozen=True)
@@ -43,3 +51,9 @@ class Threads:
 
     def in_process(self) -> Scheduler:
         return self
+
+    def check(self, claim: Claim) -> None:
+        claim.check()
+
+    def everywhere(self, function: Callable[[], None]) -> None:
+        pass

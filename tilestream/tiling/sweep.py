@@ -11,6 +11,7 @@ from typing import Any
 
 from dask.task_spec import DataNode, Task, TaskRef
 
+from tilestream.errors import TilestreamError
 from tilestream.tiling.chunks import ChunkedArray
 from tilestream.tiling.passes import Pass
 from tilestream.tiling.raster import shared_reads
@@ -61,8 +62,13 @@ class Sweep:
     """Called after each tile."""
 
     def visit(self, number: int) -> Summaries:
-        with self.guard(), shared_reads() if len(self.assignments) > 1 else nullcontext():
-            summaries = [assignment.visit(self.tiling[number]) for assignment in self.assignments]
+        try:
+            with self.guard(), shared_reads() if len(self.assignments) > 1 else nullcontext():
+                summaries = [assignment.visit(self.tiling[number]) for assignment in self.assignments]
+        except TilestreamError as error:
+            # GDAL's own error cannot be sent back from a worker, and may quote a signed URL.
+            error.__context__ = None
+            raise
         self.tick()
         return summaries
 

@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import NamedTuple
+
+import numpy as np
 
 Shape = tuple[int, int]
 
@@ -48,6 +52,11 @@ class Window(NamedTuple):
         """Where this window lies in an array that holds `outer`."""
         return self.shifted(-outer.top, -outer.left).slices
 
+    def strips(self, count: int) -> list[Window]:
+        """Horizontal strips whose heights differ by a row at most. Some are empty if there are too few rows."""
+        tops = (self.top + self.shape[0] * number // count for number in range(count + 1))
+        return [self._replace(top=top, bottom=bottom) for top, bottom in pairwise(tops)]
+
     def __str__(self) -> str:
         return f"rows {self.top} to {self.bottom}, columns {self.left} to {self.right}"
 
@@ -58,6 +67,12 @@ class Tiling:
 
     shape: Shape
     tile: Shape
+
+    @classmethod
+    def squares(cls, shape: Shape, pixels: int) -> Tiling:
+        """Squares of at most this many pixels, or just large enough that their count times the scene's fits 61 bits."""
+        side = max(math.isqrt(pixels), math.prod(shape) >> 30, 1)
+        return cls(shape, (side, side))
 
     @property
     def counts(self) -> Shape:
@@ -84,6 +99,10 @@ class Tiling:
     def number(self, tile: Window) -> int:
         row, col = self.position(tile)
         return row * self.counts[1] + col
+
+    def numbers_at(self, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
+        """The number of the tile that holds each pixel."""
+        return rows.astype(np.int64) // self.tile[0] * self.counts[1] + cols // self.tile[1]
 
     def rows(self) -> Iterator[list[Window]]:
         """The tiles, a row at a time."""

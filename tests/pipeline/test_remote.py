@@ -1,0 +1,133 @@
+"""HTTP and S3, against servers that the tests start on loopback."""
+
+import logging
+import subprocess
+import sys
+from contextlib import contextmanager
+
+import numpy as np
+import pytest
+import s3fs
+
+import tilestream as ts
+from tests.scenes import assert_same, command, segment, speckle, stored, write_raster
+from tilestream.errors import StoppedError, redact
+from tilestream.io.gdal import GdalRaster
+from tilestream.tiling.folder import Claim, Folder, s3_options
+
+pytestmark = pytest.mark.xdist_group("remote")
+IMAGE = speckle((512, 512), "uint16")
+
+
+@contextmanager
+def serving(kind, folder):
+    with subprocess.Popen(
+        [sys.executable, "-m", "tests.pipeline.servers", kind, folder], stdout=subprocess.PIPE
+    ) as server:
+        try:
+            yield f"127.0.0.1:{int(server.stdout.readline())}"
+        finally:
+            server.terminate()
+
+
+@pytest.fixture(scope="module")
+def scene(tmp_path_factory):
+    return write_raster(
+        tmp_path_factory.mktemp("served") / "scene.tif", IMAGE, nodata=0, tiled=True, blockxsize=128, blockysize=128
+    )
+
+
+@pytest.fixture(scope="module")
+def host(scene):
+    with serving("http", scene.parent) as host:
+        yield host
+
+
+@pytest.fixture(scope="module")
+def bucket(scene, tmp_path_factory):
+    with serving("s3", tmp_path_factory.mktemp("s3")) as host, pytest.MonkeyPatch.context() as patch:
+        settings = {"AWS_ACCESS_KEY_ID": "dummy", "AWS_SECRET_ACCESS_KEY": "s3cr3t", "AWS_DEFAULT_REGION": "us-east-1"}
+        settings |= {"AWS_EC2_METADATA_DISABLED": "true", "CPL_AWS_AUTODETECT_EC2": "NO"}
+        for key, value in (
+            settings | {"AWS_ENDPOINT_URL": f"http://{host}", "AWS_ENDPOINT_URL_S3": f"http://{host}"}
+        ).items():
+            patch.setenv(key, value)
+        bucket = s3fs.S3FileSystem(**s3_options())
+        bucket.mkdir("data")
+        bucket.put_file(scene, "data/in/scene.tif")
+        yield bucket
+
+
+def test_a_signed_url_is_read_through_passing_errors_and_never_recorded(host, scene, out, caplog):
+    url = f"http://{host}/scene.tif?signature=s3cr3t"
+    with caplog.at_level(logging.DEBUG, "rasterio"):
+        result = command("threshold", url, "-o", out, "--tile", 256, "--mask", url, "--within", url, "--json")
+    assert result.exit_code == 0
+    np.testing.assert_array_equal(stored(out).arrays["classes"], segment(ts.Threshold(), scene).arrays["classes"])
+    assert scene.with_name("failed").exists()
+    written = b"".join(path.read_bytes() for path in out.parent.rglob("*") if path.is_file())
+    assert "s3cr3t" not in result.output + caplog.text + written.decode("latin-1")
+
+
+def test_a_missing_url_is_named_without_its_secrets(host, out):
+    result = command("threshold", f"http://me:s3cr3t@{host}/gone.tif?signature=s3cr3t", "-o", out)
+    assert (result.exit_code, "gone.tif" in result.stderr, "s3cr3t" in result.stderr) == (2, True, False)
+
+
+@pytest.mark.parametrize(
+    ("text", "clean"),
+    [
+        ("at https://me:key@host/a.tif?X-Amz-Signature=1&b=2 now", "at https://host/a.tif now"),
+        ("'a.tif?sig=1' not recognized", "'a.tif' not recognized"),
+        ("https://host/a.tif?token", "https://host/a.tif"),
+        ("Did you mean 'band'? Yes.", "Did you mean 'band'? Yes."),
+    ],
+)
+def test_redaction(text, clean):
+    assert redact(text) == clean
+
+
+def test_s3_in_and_out(bucket, scene):
+    result = ts.Pipeline([ts.Threshold()]).run("s3://data/in/", "s3://data/a.zarr", tile=256)
+    np.testing.assert_array_equal(result["classes"], segment(ts.Threshold(), scene).arrays["classes"])
+    assert result.rio.crs == "EPSG:32633"
+    assert not bucket.find("data/a.zarr/.tilestream")
+    assert "Give --overwrite" in command("threshold", scene, "-o", "s3://data/a.zarr").stderr
+    again = ts.Pipeline([ts.Threshold(classes=2, name="halves")]).run(scene, "s3://data/a.zarr", overwrite=True)
+    assert list(again) == ["halves"]
+    assert not bucket.find("data/a.zarr/classes")
+
+
+def test_a_run_resumes_on_s3_and_puts_its_tables_beside_the_store(bucket, scene, tmp_path, monkeypatch):
+    steps, reads, decode = [ts.Threshold(classes=2), ts.Regions(source="classes")], [], GdalRaster.decode
+
+    def failing(self, window):
+        reads.append(window)
+        if len(reads) == 4:
+            raise StoppedError("Cut off.")
+        return decode(self, window)
+
+    monkeypatch.setattr(GdalRaster, "decode", failing)
+    pipeline = ts.Pipeline(steps, tile=(256, 512), workers=1)
+    with pytest.raises(ts.TilestreamError, match="Finished tiles are kept"):
+        pipeline.run(scene, "s3://data/b/out.zarr")
+    with pytest.raises(ts.TilestreamError, match="unfinished"):
+        ts.open_result("s3://data/b/out.zarr")
+    pipeline.run(scene, "s3://data/b/out.zarr")
+    assert len(reads) == 5
+    bucket.get("data/b/", f"{tmp_path}/", recursive=True)
+    assert_same(stored(tmp_path / "out.zarr"), segment(steps, scene))
+
+
+def test_a_newer_run_on_s3_stops_the_older_one(bucket, scene, monkeypatch):
+    decode, newer = GdalRaster.decode, Claim(Folder("s3://data/c.zarr/.tilestream"))
+    monkeypatch.setattr(GdalRaster, "decode", lambda self, window: newer.stake() or decode(self, window))
+    with pytest.raises(ts.TilestreamError, match="another run has taken it over"):
+        ts.Pipeline([ts.Threshold()]).run(scene, "s3://data/c.zarr")
+    assert newer.held()
+    assert not bucket.find("data/c.zarr/.tilestream/steps")
+
+
+def test_a_missing_bucket_is_explained(bucket, scene):
+    result = command("threshold", scene, "-o", "s3://absent/out.zarr")
+    assert (result.exit_code, "bucket does not exist" in result.stderr) == (2, True)

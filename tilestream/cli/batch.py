@@ -1,0 +1,43 @@
+"""`tilestream batch`."""
+
+import json
+from dataclasses import asdict
+from typing import Any
+
+import click
+
+from tilestream.cli.flags import flags
+from tilestream.cli.running import resumable, run_flags, with_flags
+from tilestream.cli.terminal import plain, show_facts
+from tilestream.io.reading import BandChoice
+from tilestream.pipeline.batch import run_batch
+from tilestream.pipeline.config import read_config
+
+
+def _batch(config: str, scenes: tuple[str, ...], as_json: bool, quiet: bool, **values: Any) -> None:
+    request, items = with_flags(read_config(config), (), quiet, values), []
+    with resumable(quiet):
+        for item in run_batch(request, scenes):
+            items.append(item)
+            if not quiet and not as_json:
+                click.echo(plain(f"{len(items)}/{len(scenes)} {item.name}: {'failed' if item.error else item.output}"))
+    if as_json:
+        click.echo(json.dumps([asdict(item) for item in items], indent=2))
+    if failures := {item.name: item.error for item in items if item.error}:
+        show_facts(f"{len(failures)} of {len(items)} scenes failed", failures, err=True)
+        raise click.exceptions.Exit(2)
+
+
+command = click.Command(
+    "batch",
+    callback=_batch,
+    params=[
+        click.Argument(["config"]),
+        click.Argument(["scenes"], metavar="SCENE...", nargs=-1, required=True),
+        click.Option(["--output", "-o"], metavar="FOLDER", help="Where to put each scene's NAME.zarr."),
+        *flags(BandChoice),
+        *run_flags(),
+    ],
+    help="Run a config, a preset or a method with its defaults on each SCENE, a file or a product's folder.\n\n"
+    "It goes on past a scene that fails, and lists the failures at the end. Run again, it skips what is finished.",
+)
