@@ -56,6 +56,17 @@ def test_the_nodes_are_the_components_of_every_slice(seed, shape, count, least, 
         )
 
 
+@given(seeds, st.sampled_from([3, 256]), st.integers(1, 60))
+def test_a_flood_from_part_of_the_image_finds_every_component_that_touches_it(seed, count, most):
+    relief, part = relief_of(levels_of(seed, (20, 20), count), np.ones((20, 20), bool)), np.s_[6:11, 9:13]
+
+    def touching(tree):
+        masks = [(pixels_of(tree, node, relief)[1:-1, 1:-1], node["foot"]) for node in tree.nodes]
+        return sorted((mask.tobytes(), foot) for mask, foot in masks if mask[part].any() and mask.sum() <= most)
+
+    assert touching(grow_tree(relief, 1, most, part)) == touching(grow_tree(relief, 1, relief.size))
+
+
 @given(seeds, st.sampled_from([3, 256]), st.integers(1, 50))
 def test_attributes_added_up_the_tree_are_those_of_each_components_pixels(seed, count, grove_size):
     relief = relief_of(levels_of(seed, (12, 14), count), np.random.default_rng(seed + 1).random((12, 14)) < 0.95)

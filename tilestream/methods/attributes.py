@@ -72,13 +72,14 @@ def _accumulate(
     for index in range(len(nodes)):
         start, parent = nodes[index]["start"], nodes[index]["parent"]
         end = start + nodes[index]["area"]
-        _add_pixels(order, done[index], end, relief, width, sums[index], reach, index)
+        for owner, stop in ((np.int64(index), np.int64(end)), (np.int64(parent), np.int64(start))):
+            if owner >= 0:
+                _add_pixels(order, done[owner], stop, relief, width, sums[owner], reach, np.uint64(owner))
         if parent >= 0:
-            _add_pixels(order, done[parent], start, relief, width, sums[parent], reach, parent)
             done[parent] = end
             _add_child(sums[parent], sums[index])
             for way in range(2 * DIRECTIONS):
-                reach[parent, way] = max(reach[parent, way], reach[index, way])
+                reach[np.uint64(parent), way] = max(reach[np.uint64(parent), way], reach[index, way])
 
 
 @inlined

@@ -3,6 +3,10 @@
 The flood is that of Nistér and Stewénius. It always climbs to a higher neighbour, and otherwise moves to the highest
 pixel on its shore. So it finishes a component before it leaves it, and each component is one run of the pixels in the
 order in which they were flooded.
+
+Here a flood stops as soon as its component is too large for an object, or meets one that was. Its shore is then
+"ground": pixels whose components are too large at their own levels. That keeps the work within the cache, and out of a
+tile's halo except where an object reaches into it.
 """
 
 from __future__ import annotations
@@ -20,12 +24,13 @@ HEIGHTS = LEVELS + 1
 NODE = np.dtype([("start", "i4"), ("area", "i4"), ("parent", "i4"), ("height", "i2"), ("foot", "i2")])
 """A component is the pixels `order[start : start + area]`, in each slice from above its `foot` up to its `height`."""
 
+Part = tuple[slice, slice]
 _ONE = np.uint64(1)
 
 
 class Tree(NamedTuple):
     order: np.ndarray
-    """The valid pixels, as flat indices into the relief."""
+    """The flooded pixels, as flat indices into the relief."""
     nodes: np.ndarray
     """Each comes straight after its descendants. A root's parent is -1."""
 
@@ -35,7 +40,7 @@ class Tree(NamedTuple):
         first = 0
         while first < len(self.nodes):
             end = int(ends[min(np.searchsorted(ends, first + size), len(ends) - 1)])
-            nodes = self.nodes[first:end].copy()
+            nodes = self.nodes.take(np.arange(first, end))
             nodes["parent"] = np.maximum(nodes["parent"] - first, -1)
             yield Tree(self.order, nodes)
             first = end
@@ -43,100 +48,129 @@ class Tree(NamedTuple):
 
 def relief_of(levels: np.ndarray, valid: np.ndarray) -> np.ndarray:
     """The heights that the flood runs over: each level plus 1, and 0 for nodata and for a border of one pixel."""
-    relief = np.zeros((levels.shape[0] + 2, levels.shape[1] + 2), np.uint16)
+    relief = np.zeros((levels.shape[0] + 2, levels.shape[1] + 2), np.int16)
     inner = relief[1:-1, 1:-1]
-    np.add(levels, 1, out=inner, dtype=np.uint16)
+    np.add(levels, 1, out=inner, dtype=np.int16)
     inner *= valid
     return relief
 
 
-def grow_tree(relief: np.ndarray, min_area: int, max_area: int) -> Tree:
-    """The components whose areas lie in a range."""
-    order, nodes = np.empty(relief.size, np.uint32), np.empty(relief.size, NODE)
-    count = _flood(relief.reshape(-1).copy(), relief.shape[1], min_area, max_area, order, nodes)
-    _link(nodes[:count])
-    return Tree(order[: np.count_nonzero(relief)], nodes[:count])
+def grow_tree(relief: np.ndarray, min_area: int, max_area: int, part: Part = np.s_[:, :]) -> Tree:
+    """The components whose areas lie in a range: all those that touch a part of the image, and some others."""
+    rows, cols = (np.arange(1, length - 1)[span] for length, span in zip(relief.shape, part, strict=True))
+    land = relief.reshape(-1).copy()
+    tree = Tree(np.empty(land.size, np.uint32), np.empty(land.size, NODE))
+    flooded, count = _flood(land, relief.shape[1], rows, cols, (min_area, max_area), _Shore.of(land), tree)
+    _link(tree.nodes[:count])
+    return Tree(tree.order[:flooded], tree.nodes[:count])
+
+
+class _Shore(NamedTuple):
+    """The pixels beside the water: a stack for each height, all in one array, each resting on a 0."""
+
+    pixels: np.ndarray
+    tops: np.ndarray
+    occupied: np.ndarray
+    """A bit for each stack that is not empty."""
+
+    @classmethod
+    def of(cls, land: np.ndarray) -> _Shore:
+        sizes = _count_heights(land) + 1
+        tops, pixels = (sizes.cumsum() - sizes).astype(np.uint32), np.empty(sizes.sum(), np.uint32)
+        pixels[tops] = 0
+        return cls(pixels, tops, np.zeros(HEIGHTS // 64 + 1, np.uint64))
 
 
 # Indices below are unsigned, which spares each one Numba's test for counting from the end.
 
 
 @kernel
-def _flood(dry: np.ndarray, width: int, min_area: int, max_area: int, order: np.ndarray, nodes: np.ndarray) -> int:
-    """Fill `order` and `nodes`, and count the nodes. A pixel of `dry` becomes 0 when the water reaches it."""
-    shore, bottoms, tops, occupied = _empty_shore(dry)
-    heights, starts = np.zeros(HEIGHTS + 1, np.uint64), np.zeros(HEIGHTS + 1, np.int64)  # The unfinished components.
+def _flood(
+    land: np.ndarray, width: int, rows: np.ndarray, cols: np.ndarray, areas: tuple[int, int], shore: _Shore, tree: Tree
+) -> tuple[int, int]:
+    """Flood from each dry pixel of some rows and columns in turn, and say how much of the tree's arrays that filled.
+
+    A pixel of `land` becomes 0 when the water reaches it, and minus its height if it turns out to be ground.
+    """
+    (pixels, tops, occupied), (order, nodes), (min_area, max_area) = shore, tree, areas
+    heights, starts = np.zeros(HEIGHTS + 1, np.int64), np.zeros(HEIGHTS + 1, np.int64)  # The unfinished components.
     stride, flooded, count = np.uint64(width), 0, 0
-    for seed in range(dry.size):
-        pixel = np.uint64(seed)
-        height, depth = np.uint64(dry[pixel]), _ONE
-        if not height:
-            continue
-        dry[pixel], heights[depth], starts[depth] = 0, height, flooded
-        while height:
-            around = (pixel - _ONE, pixel + _ONE, pixel - stride, pixel + stride)
-            peak_height, peak = _highest(dry, around)
-            if peak_height > height:
-                _push(shore, tops, occupied, pixel, height)
-                pixel, height, depth = peak, peak_height, depth + _ONE
-                dry[pixel], heights[depth], starts[depth] = 0, height, flooded
+    for row in rows:
+        for col in cols:
+            pixel = np.uint64(row * width + col)
+            height, depth, spill = np.int64(land[pixel]), _ONE, 0
+            if height <= 0:
                 continue
-            for neighbour in around:
-                _push(shore, tops, occupied, neighbour, np.uint64(dry[neighbour]))
-                dry[neighbour] = 0
-            order[np.uint64(flooded)] = pixel
-            flooded += 1
-            pixel, foot = _pop(shore, bottoms, tops, occupied, height)
-            # Whether a component ends here cannot be predicted, so the node is always written and only then counted.
-            node, area = nodes[np.uint64(count)], flooded - starts[depth]
-            node["start"], node["area"], node["height"], node["foot"] = starts[depth], area, height, foot
-            count += (foot < height) & (area >= min_area) & (area <= max_area)
-            depth -= np.uint64(foot == heights[depth - _ONE])
-            heights[depth] = height = foot
-    return count
+            land[pixel], heights[depth], starts[depth] = 0, height, flooded
+            while height:
+                around = (pixel - _ONE, pixel + _ONE, pixel - stride, pixel + stride)
+                peak, peak_height, ground = _survey(land, around)
+                spill = max(spill, min(ground, height))  # The height at which the water meets the ground.
+                if spill >= height or flooded - starts[depth] >= max_area:
+                    break
+                if peak_height > height:
+                    _push(pixels, tops, occupied, pixel, height)
+                    pixel, height, depth = peak, peak_height, depth + _ONE
+                    land[pixel], heights[depth], starts[depth] = 0, height, flooded
+                    continue
+                for neighbour in around:
+                    if land[neighbour] > 0:
+                        _push(pixels, tops, occupied, neighbour, land[neighbour])
+                        land[neighbour] = 0
+                order[np.uint64(flooded)] = pixel
+                flooded += 1
+                pixel, below = _pop(pixels, tops, occupied, height)
+                # Whether a component ends here cannot be predicted, so the node is always written and then counted.
+                node, area = nodes[np.uint64(count)], flooded - starts[depth]
+                node["start"], node["area"] = starts[depth], area
+                node["height"], node["foot"] = height, max(below, spill)
+                count += (below < height) & (area >= min_area)
+                depth -= np.uint64(below == heights[depth - _ONE])
+                heights[depth] = height = below
+            while height:
+                land[pixel] = -height
+                pixel, height = _pop(pixels, tops, occupied, height)
+    return flooded, count
 
 
 @inlined
-def _empty_shore(dry: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """A stack of pixels for each height, all in one array, and a bit for each stack that is not empty."""
-    sizes = np.ones(HEIGHTS, np.int64)
-    for height in dry:
-        sizes[height] += 1
-    bottoms = (np.cumsum(sizes) - sizes).astype(np.uint32)
-    return np.empty(dry.size + HEIGHTS, np.uint32), bottoms, bottoms.copy(), np.zeros(HEIGHTS // 64 + 1, np.uint64)
+def _survey(land: np.ndarray, around: tuple) -> tuple[np.uint64, int, int]:
+    """The highest of some pixels that are still dry, its height, and the height of the highest ground among them."""
+    best = ground = 0
+    for pixel in around:
+        height = np.int64(land[pixel])
+        best, ground = max(best, height << 32 | np.int64(pixel)), max(ground, -height)
+    return np.uint64(best & 0xFFFFFFFF), best >> 32, ground
 
 
 @inlined
-def _highest(dry: np.ndarray, pixels: tuple) -> tuple[np.uint64, np.uint64]:
-    best, half = np.uint64(0), np.uint64(32)
-    for pixel in pixels:
-        best = max(best, np.uint64(dry[pixel]) << half | pixel)
-    return best >> half, best & np.uint64(0xFFFFFFFF)
+def _push(pixels: np.ndarray, tops: np.ndarray, occupied: np.ndarray, pixel: np.uint64, height: int) -> None:
+    stack = np.uint64(height)
+    top = tops[stack] + _ONE
+    pixels[top], tops[stack] = pixel, top
+    occupied[stack >> np.uint64(6)] |= _ONE << (stack & np.uint64(63))
 
 
 @inlined
-def _push(shore: np.ndarray, tops: np.ndarray, occupied: np.ndarray, pixel: np.uint64, height: np.uint64) -> None:
-    """A pixel of height 0 is written to a stack that never grows, which is cheaper than a branch."""
-    top = tops[height]
-    shore[top] = pixel
-    tops[height] = top + np.uint32(height > 0)
-    occupied[height >> np.uint64(6)] |= _ONE << (height & np.uint64(63))
-
-
-@inlined
-def _pop(
-    shore: np.ndarray, bottoms: np.ndarray, tops: np.ndarray, occupied: np.ndarray, ceiling: np.uint64
-) -> tuple[np.uint64, np.uint64]:
+def _pop(pixels: np.ndarray, tops: np.ndarray, occupied: np.ndarray, ceiling: int) -> tuple[np.uint64, int]:
     """The highest pixel of the shore and its height, which is 0 when none is left."""
-    word = ceiling >> np.uint64(6)
+    word = np.uint64(ceiling >> 6)
     while word and not occupied[word]:
         word -= _ONE
     bit = np.uint64(63) - leading_zeros(occupied[word] | _ONE)
-    height = word << np.uint64(6) | bit
-    top = tops[height] - np.uint32(height > 0)
-    tops[height] = top
-    occupied[word] ^= np.uint64(top == bottoms[height]) << bit
-    return np.uint64(shore[top]), height
+    stack = word << np.uint64(6) | bit
+    top = tops[stack]
+    tops[stack] = under = top - np.uint64(stack > 0)
+    occupied[word] &= ~(np.uint64(pixels[under] == 0) << bit)
+    return np.uint64(pixels[top]), np.int64(stack)
+
+
+@kernel
+def _count_heights(land: np.ndarray) -> np.ndarray:
+    counts = np.zeros(HEIGHTS, np.int64)
+    for height in land:
+        counts[np.uint64(height)] += 1
+    return counts
 
 
 @kernel

@@ -11,7 +11,7 @@ import numpy as np
 from tilestream.compiled import inlined, kernel
 from tilestream.methods.attributes import SHAPE, measure
 from tilestream.methods.blur import blur, blur_radius
-from tilestream.methods.component_tree import Tree, grow_tree, relief_of
+from tilestream.methods.component_tree import Part, Tree, grow_tree, relief_of
 from tilestream.methods.integration import integrate
 from tilestream.methods.labelling import Runs, find_regions
 from tilestream.methods.levels import LEVELS, TOP, Scale
@@ -45,23 +45,31 @@ class Detector:
     def reach(self) -> int:
         """How far from a pixel the image can bear on the object there.
 
-        Every version of it that passes lies within `max_extent`. So do a rival's of the other polarity, from it.
+        Every version of it that passes lies within `max_extent`, and a rival of the other polarity within twice that.
         """
         return len(self.polarities) * self.rules.max_extent + SURROUNDINGS + blur_radius(self.sigma) + self.window // 2
 
-    def curves(self, image: Image, rows: slice, cols: slice) -> np.ndarray:
+    def curves(self, image: Image, part: Part) -> np.ndarray:
         """For each polarity, `count_slices` of the passing components whose first pixels lie in part of the image."""
+        rows, cols = part
         curves = np.zeros((len(self.polarities), 2, LEVELS), np.int64)
         for curve, relief in zip(curves, self._reliefs(image), strict=True):
-            for grove, shapes, passing in self._versions(relief, relief, image.inside):
+            for grove, shapes, passing in self._versions(relief, relief, image.inside, part):
                 row, col = (place - 1 for place in np.divmod(shapes["first"], relief.shape[1]))
                 own = (row >= rows.start) & (row < rows.stop) & (col >= cols.start) & (col < cols.stop)
                 curve += count_slices(grove.nodes[passing & own])
         return curves
 
-    def detect(self, image: Image) -> tuple[np.ndarray, Runs]:
-        """Each `OBJECT`, in the raster order of first pixels, and the runs of their pixels in the image."""
-        found = [self._objects(number, relief, image) for number, relief in enumerate(self._reliefs(image))]
+    def detect(self, image: Image, part: Part) -> tuple[np.ndarray, Runs]:
+        """Each `OBJECT`, in the raster order of first pixels, and the runs of their pixels in the image.
+
+        The answer is complete, and right, only for the objects that touch `part`.
+        """
+        if len(self.polarities) > 1:
+            extent = self.rules.max_extent
+            rows, cols = (slice(max(span.start - extent, 0), span.stop + extent) for span in part)
+            part = rows, cols
+        found = [self._objects(number, relief, image, part) for number, relief in enumerate(self._reliefs(image))]
         objects, labels = found.pop() if len(found) == 1 else _merged(found.pop(0), found.pop())
         labels = labels[1:-1, 1:-1].copy()
         runs, leaders = find_regions(labels, labels != 0, 4, None)
@@ -76,10 +84,10 @@ class Detector:
             yield relief_of(upright, image.valid)
 
     def _versions(
-        self, flooded: np.ndarray, relief: np.ndarray, inside: np.ndarray | None
+        self, flooded: np.ndarray, relief: np.ndarray, inside: np.ndarray | None, part: Part
     ) -> Iterator[tuple[Tree, np.ndarray, np.ndarray]]:
         """The components of `flooded` a grove at a time, with their shapes on `relief` and whether they pass."""
-        tree = grow_tree(flooded, self.rules.min_area, self.rules.max_area)
+        tree = grow_tree(flooded, self.rules.min_area, self.rules.max_area, part)
         strays = None if inside is None else _count_strays(tree.order, np.pad(inside, 1).reshape(-1))
         for grove in tree.groves(GROVE):
             shapes = measure(grove, relief)
@@ -88,12 +96,12 @@ class Detector:
                 passing &= strays[grove.nodes["start"] + grove.nodes["area"]] == strays[grove.nodes["start"]]
             yield grove, shapes, passing
 
-    def _objects(self, number: int, relief: np.ndarray, image: Image) -> tuple[np.ndarray, np.ndarray]:
+    def _objects(self, number: int, relief: np.ndarray, image: Image, part: Part) -> tuple[np.ndarray, np.ndarray]:
         """The objects of one polarity, and their labels from 1 on the relief's grid."""
         flooded = (relief > self.slices[number]).astype(relief.dtype) if self.slices else relief
         ground = relief if image.inside is None else relief * np.pad(image.inside, 1)
-        labels, parts, count = np.zeros(relief.shape, np.int32), [np.empty(0, OBJECT)], 0
-        for grove, shapes, passing in self._versions(flooded, relief, image.inside):
+        labels, kept, count = np.zeros(relief.shape, np.int32), [np.empty(0, OBJECT)], 0
+        for grove, shapes, passing in self._versions(flooded, relief, image.inside, part):
             chosen, persistence = (passing, None) if self.slices else self.rules.choose(grove.nodes, shapes, passing)
             which = np.flatnonzero(chosen)
             objects = np.zeros(len(which), OBJECT)
@@ -103,9 +111,9 @@ class Detector:
             objects["persistence"] = 1 if persistence is None else persistence[which]
             clear = ~(objects["snr"] < self.rules.min_snr)
             draw_nodes(grove, which[clear], count + 1, labels)
-            parts.append(objects[clear])
-            count += len(parts[-1])
-        return np.concatenate(parts), labels
+            kept.append(objects[clear])
+            count += len(kept[-1])
+        return np.concatenate(kept), labels
 
 
 def run_totals(runs: Runs, values: np.ndarray) -> np.ndarray:

@@ -81,7 +81,7 @@ class Search:
 def count_tile(search: Search, tile: Window) -> Piece:
     block, image = search.read(tile)
     core = tile.inside(block.window)
-    return Piece(summary=(search.detector.curves(image, *core), np.count_nonzero(block.valid[core])))
+    return Piece(summary=(search.detector.curves(image, core), np.count_nonzero(block.valid[core])))
 
 
 def merge_counts(first: tuple[np.ndarray, int], second: tuple[np.ndarray, int]) -> tuple[np.ndarray, int]:
@@ -93,7 +93,7 @@ def find_tile(search: Search, tile: Window) -> Piece:
     core = tile.inside(block.window)
     searched = (image.valid if image.inside is None else image.inside)[core]
     if searched.any():
-        sighting = _sight(*search.detector.detect(image), block, tile, search.raster.shape[1])
+        sighting = _sight(*search.detector.detect(image, core), block, tile, search.raster.shape[1])
     else:
         sighting = _sight(np.empty(0, OBJECT), Runs(*np.empty((4, 0), np.int32)), block, tile, 1)
     census = Census.of(int(np.count_nonzero(block.valid[core])), sighting.objects)
