@@ -1,0 +1,218 @@
+"""Growing the tree of clusters: along valleys for as long as there are any, and then between shoulders."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from tilestream.methods.spectral.cells import MOST_CELLS, Cells, masks
+from tilestream.methods.spectral.shoulders import Pair, log_density
+from tilestream.methods.spectral.tree import MOST_CLUSTERS, Node, Origin
+from tilestream.methods.spectral.valleys import Division, View, moored
+
+Form = Literal["full", "valleys", "flat"]
+
+MOST_STAGES = 24
+GROWTH_BYTES = (400 + 16 * MOST_STAGES) * 2 * MOST_CELLS
+"""A grid with its neighbours, and the cells again at every stage, for both histograms."""
+FEWEST_PIXELS = 12
+SURE_PIXELS = 50
+"""The smallest cluster counts as no more pixels than this, so that a larger scene does not give more clusters."""
+CRAMPED = 0.02
+"""A cluster with this share of its pixels in one cell may be several that the cells are too large to part."""
+CHANCE_GAIN = 40
+"""In nats: more than a second Gaussian gains from noise."""
+SLICING_GAIN = 0.02
+"""In nats a pixel and axis: about what a second Gaussian gains on any piece that was cut from a slope."""
+APART = 5
+"""Gaussians this many deviations apart are two things. The halves of one even shape lie 3 or 4 apart."""
+EVEN = 0.3
+"""Parts whose densities deviate by less than this, as logarithms, are slices of one thing."""
+
+
+@dataclass(frozen=True)
+class Rules:
+    form: Form
+    separability: float
+    gain: float
+    min_share: float
+    detail: int | None
+    rotate: bool
+
+
+@dataclass
+class _Branch:
+    histogram: Cells
+    """Its own cells, in order."""
+    origin: Origin
+    separability: float
+    detail: int
+    dimension: int
+    children: list[_Branch] = field(default_factory=list)
+    finer: Cells | None = None
+    """The same pixels in smaller cells, if they were counted again."""
+
+    @property
+    def cells(self) -> Cells:
+        return self.finer or self.histogram
+
+    def leaves(self) -> Iterator[_Branch]:
+        if not self.children:
+            yield self
+        for child in self.children:
+            yield from child.leaves()
+
+
+class Chart(NamedTuple):
+    """The node to which each cell of one size belongs."""
+
+    doublings: int
+    keys: np.ndarray
+    nodes: np.ndarray
+
+
+class Growth:
+    """The tree of a histogram that is in order. A cluster whose cells are too large waits to be given finer ones."""
+
+    def __init__(self, cells: Cells, rules: Rules) -> None:
+        self.rules, self.room = rules, MOST_CLUSTERS - 1
+        self.unit = _pixels_to_a_count(cells.counts, rules.min_share)
+        total = cells.counts.sum() / self.unit
+        self.least, self.least_gain = max(FEWEST_PIXELS, rules.min_share * total), max(CHANCE_GAIN, rules.gain * total)
+        self.root = _Branch(cells, "scene", 0.0, 1, cells.axes)
+        self.waiting: list[tuple[_Branch, int]] = []
+        self._along_valleys(self.root, 0, may_wait=cells.doublings > 0)
+
+    def cramped(self) -> np.ndarray:
+        """For each cell, whether its pixels should be counted again."""
+        keys = [np.empty(0, np.int64), *(branch.histogram.keys for branch, _ in self.waiting)]
+        return np.isin(self.root.histogram.keys, np.concatenate(keys))
+
+    def refine(self, finer: Cells) -> None:
+        """Go on with the histogram of the pixels in the cramped cells."""
+        finer = finer.in_order()
+        # Fewer pixels may fit in smaller cells, and never need larger ones.
+        homes = finer.keys & masks(finer.axes)[self.root.histogram.doublings]
+        for branch, stage in self.waiting:
+            branch.finer = finer.part(np.isin(homes, branch.histogram.keys))
+            self._along_valleys(branch, stage, may_wait=False)
+
+    def tree(self) -> tuple[list[Node], list[Chart]]:
+        """The nodes, stage by stage, and their cells. A second chart divides the first's nodes that have children."""
+        queue: list[tuple[_Branch, int | None]] = [(self.root, None)]
+        for number, (branch, _) in enumerate(queue):
+            queue += [(child, number) for child in branch.children]
+        charts = []
+        for doublings in sorted({branch.histogram.doublings for branch, _ in queue}, reverse=True):
+            # A child comes after its parent, and so has the last word on its cells.
+            own = {n: one.histogram.keys for n, (one, _) in enumerate(queue) if one.histogram.doublings == doublings}
+            keys = np.unique(np.concatenate(list(own.values())))
+            charts.append(Chart(doublings, keys, np.zeros(keys.size, np.uint16)))
+            for number, part in own.items():
+                charts[-1].nodes[np.searchsorted(keys, part)] = number
+        return [_node(branch, parent) for branch, parent in queue], charts
+
+    def _along_valleys(self, branch: _Branch, stage: int, may_wait: bool) -> None:
+        if not self._has_room(branch, stage):
+            return
+        flat, counts = self.rules.form == "flat", self._counts(branch.cells)
+        bound = np.inf if flat else self.rules.separability
+        if division := self._view(branch).divided(self.least, bound, self.rules.detail):
+            self._divide(branch, *_with_the_poor_together(self._whole(branch, division), bound))
+            for child in [] if flat else branch.children:
+                self._along_valleys(child, stage + 1, may_wait)
+        elif may_wait and counts.max() >= max(self.least, CRAMPED * counts.sum()):
+            self.waiting.append((branch, stage))
+        elif self.rules.form == "full":
+            self._between_shoulders(branch, stage)
+
+    def _whole(self, branch: _Branch, division: Division) -> Division:
+        """The largest parts for which there is room, with every other cell given to the nearest of them."""
+        sizes = np.bincount(division.labels + 1, branch.cells.counts)[1:]
+        kept = np.argsort(-sizes, kind="stable")[: self.room + 1]
+        parts = np.full(sizes.size + 1, -1)
+        parts[kept] = np.arange(kept.size)
+        labels = moored(branch.cells.places(), parts[division.labels])
+        return division._replace(labels=labels, separabilities=division.separabilities[kept])
+
+    def _between_shoulders(self, branch: _Branch, stage: int) -> None:
+        if not self._has_room(branch, stage) or (pair := self._pair(branch.cells)) is None:
+            return
+        room, labels = self.room, pair.labels(branch.cells.places())
+        self._divide(branch, self._view(branch).judged(labels, pair.side), ["shoulder"] * 2)
+        for child in branch.children:
+            self._between_shoulders(child, stage + 1)
+        # Gaussians fit a ribbon or a plateau better in pieces too, but there they all come out equally high.
+        if pair.gaussians.distance() < APART and _unevenness([leaf.cells for leaf in branch.leaves()]) < EVEN:
+            branch.children, self.room = [], room
+
+    def _pair(self, cells: Cells) -> Pair | None:
+        """Two Gaussians for these cells, if they are worth having."""
+        places, counts = cells.places(), self._counts(cells)
+        for _ in range(4):
+            pair = Pair.of(places, counts)
+            if pair.gain < max(self.least_gain / counts.sum(), SLICING_GAIN * cells.axes):
+                break
+            labels = pair.labels(places)
+            sizes = np.bincount(labels, counts, 2)
+            if sizes.min() >= self.least:
+                return pair
+            # One Gaussian went to a few outliers, which must not hide what the others hold.
+            places, counts = places[labels == sizes.argmax()], counts[labels == sizes.argmax()]
+        return None
+
+    def _counts(self, cells: Cells) -> np.ndarray:
+        return cells.counts / self.unit
+
+    def _has_room(self, branch: _Branch, stage: int) -> bool:
+        return self.room > 0 and stage < MOST_STAGES and self._counts(branch.cells).sum() >= 2 * self.least
+
+    def _view(self, branch: _Branch) -> View:
+        return View.of(branch.cells.places(), self._counts(branch.cells), self.rules.rotate)
+
+    def _divide(self, branch: _Branch, division: Division, origins: list[Origin]) -> None:
+        self.room -= len(origins) - 1
+        branch.children = [
+            _Branch(branch.cells.part(division.labels == part), origin, float(separability), *division[2:])
+            for part, (origin, separability) in enumerate(zip(origins, division.separabilities, strict=True))
+        ]
+
+
+def _pixels_to_a_count(counts: np.ndarray, min_share: float) -> float:
+    """How many pixels make one independent observation, by which counting noise is judged."""
+    # Any real spread of values has lone pixels at its fringe. If it has none, the pixels are copies.
+    copies = counts.min() if counts.size >= 64 and counts.max() >= 8 * counts.min() else 1
+    return float(max(copies, counts.sum() * min_share / SURE_PIXELS))
+
+
+def _with_the_poor_together(division: Division, bound: float) -> tuple[Division, list[Origin]]:
+    """The well separated parts, and after them all the others as one."""
+    good = division.separabilities < bound
+    origins: list[Origin] = ["valley"] * int(good.sum())
+    if good.all():
+        return division, origins
+    separabilities = np.append(division.separabilities[good], division.separabilities[~good].mean())
+    parts = np.where(good, np.cumsum(good) - 1, len(origins))
+    return division._replace(labels=parts[division.labels], separabilities=separabilities), [*origins, "rest"]
+
+
+def _unevenness(parts: list[Cells]) -> float:
+    densities = [log_density(part.places(), part.counts) for part in parts]
+    return float(np.sqrt(np.cov(densities, aweights=[part.counts.sum() for part in parts], bias=True)))
+
+
+def _node(branch: _Branch, parent: int | None) -> Node:
+    cells = branch.histogram
+    centre = (np.average(cells.places(), axis=0, weights=cells.counts) + 0.5) * 2**cells.doublings
+    return Node(
+        parent=parent,
+        origin=branch.origin,
+        pixels=int(cells.counts.sum()),
+        separability=round(branch.separability, 4),
+        detail=branch.detail,
+        dimension=branch.dimension,
+        centre=tuple(centre.round(2).tolist()),
+    )

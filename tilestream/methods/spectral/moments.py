@@ -1,0 +1,127 @@
+"""Exact sums of levels and their products: for the whole scene, and for each cluster."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from tilestream.compiled import inlined, kernel
+from tilestream.methods.spectral.levels import LEVELS
+
+RUN = 1024
+"""Pixels that are taken at once, so that all their bands stay in the processor's cache."""
+
+
+def _widen(sums: np.ndarray) -> np.ndarray:
+    """A tile's sums as upper and lower halves, which a whole scene's cannot overflow."""
+    return np.stack([sums >> np.uint64(32), sums & np.uint64(2**32 - 1)])
+
+
+def _whole(halves: np.ndarray) -> np.ndarray:
+    """Python's integers, which have no limit."""
+    return halves[0].astype(object) * 2**32 + halves[1].astype(object)
+
+
+class Moments(NamedTuple):
+    products: np.ndarray
+    """The lower triangle of the sums of products of 1 and the bands: so it holds the count and the plain sums too."""
+    seen: np.ndarray
+    """A bit for each level of each band."""
+
+    @classmethod
+    def of(cls, levels: np.ndarray, valid: np.ndarray) -> Moments:
+        if not valid.all():
+            levels = np.compress(valid.reshape(-1), levels, axis=1)
+        return cls(_widen(_sum_products(levels)), np.array([np.packbits(_mark_levels(band)) for band in levels]))
+
+    def merged(self, other: Moments) -> Moments:
+        return Moments(self.products + other.products, self.seen | other.seen)
+
+    @property
+    def pixels(self) -> int:
+        return int(_whole(self.products[:, 0, :1])[0])
+
+    def mean_and_covariance(self) -> tuple[np.ndarray, np.ndarray]:
+        products = _whole(self.products)
+        count, sums = products[0, 0], products[1:, 0]
+        lower = np.tril(((count * products[1:, 1:] - np.outer(sums, sums)) / count**2).astype(float))
+        return (sums / count).astype(float), lower + np.tril(lower, -1).T
+
+    def spacings(self) -> np.ndarray:
+        """The distance between each band's levels. It is above 1 where coarse data have been stretched."""
+        return np.array([_spacing(np.diff(np.flatnonzero(np.unpackbits(band)))) for band in self.seen])
+
+
+def _spacing(gaps: np.ndarray) -> float:
+    # A few gaps, or uneven ones, lie between covers rather than between the steps of a sensor.
+    if gaps.size < 5:
+        return 1.0
+    narrow, wide = np.quantile(gaps, [0.25, 0.75], method="nearest")
+    return float(wide) if wide <= 2 * narrow + 1 else 1.0
+
+
+class Tally(NamedTuple):
+    """For each label: its pixels, then the sum of each band, then the sum of each band's squares."""
+
+    sums: np.ndarray
+
+    @classmethod
+    def of(cls, levels: np.ndarray, labels: np.ndarray, count: int) -> Tally:
+        """Labels of `count` or more are left out."""
+        return cls(_widen(_sum_by_label(levels, labels, count)[:count]))
+
+    def merged(self, other: Tally) -> Tally:
+        return Tally(self.sums + other.sums)
+
+    def statistics(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Pixels, means and standard deviations. A label with no pixel has NaN."""
+        whole = _whole(self.sums)
+        pixels, (sums, squares) = whole[:, :1], np.split(whole[:, 1:], 2, axis=1)
+        divisor = np.where(pixels > 0, pixels, np.nan).astype(float)
+        deviations = np.sqrt((pixels * squares - sums**2).astype(float)) / divisor
+        return pixels[:, 0].astype(np.int64), sums.astype(float) / divisor, deviations
+
+
+@inlined
+def _dot(first: np.ndarray, second: np.ndarray) -> np.uint64:
+    total = np.uint64(0)
+    for pixel in range(first.size):
+        total += np.uint64(first[pixel]) * np.uint64(second[pixel])
+    return total
+
+
+@kernel
+def _sum_products(levels: np.ndarray) -> np.ndarray:
+    bands, pixels = levels.shape
+    products, ones = np.zeros((bands + 1, bands + 1), np.uint64), np.ones(RUN, levels.dtype)
+    products[0, 0] = pixels
+    for start in range(0, pixels, RUN):
+        for band in range(bands):
+            run = levels[band, start : start + RUN]
+            products[band + 1, 0] += _dot(run, ones)
+            for other in range(band + 1):
+                products[band + 1, other + 1] += _dot(run, levels[other, start : start + RUN])
+    return products
+
+
+@kernel
+def _mark_levels(band: np.ndarray) -> np.ndarray:
+    seen = np.zeros(LEVELS, np.bool_)
+    for pixel in range(band.size):
+        seen[band[pixel]] = True
+    return seen
+
+
+@kernel
+def _sum_by_label(levels: np.ndarray, labels: np.ndarray, count: int) -> np.ndarray:
+    bands = len(levels)
+    sums = np.zeros((count + 1, 1 + 2 * bands), np.uint64)
+    for pixel in range(labels.size):
+        row = min(labels[pixel], count)
+        sums[row, 0] += np.uint64(1)
+        for band in range(bands):
+            level = np.uint64(levels[band, pixel])
+            sums[row, 1 + band] += level
+            sums[row, 1 + bands + band] += level * level
+    return sums

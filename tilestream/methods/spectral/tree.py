@@ -1,0 +1,84 @@
+"""The tree of clusters, and the maps that can be cut from it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+MOST_CLUSTERS = 1000
+
+Origin = Literal["scene", "valley", "rest", "shoulder"]
+"""A node is the root, or well separated from its sisters, or the poorly separated together, or one of two Gaussians."""
+
+
+@dataclass(frozen=True)
+class Node:
+    parent: int | None
+    """The place in the tree of an earlier node."""
+    origin: Origin
+    pixels: int
+    separability: float
+    detail: int
+    dimension: int
+    """The detail and the number of axes with which its parent was divided."""
+    centre: tuple[float, ...]
+    """Its mean place on the scene's axes, in cells."""
+
+
+class Cut(NamedTuple):
+    labels: np.ndarray
+    """Each node's cluster, from 1 by falling size. It is 0 for the background, and for nodes above the cut."""
+    nodes: list[int]
+    """Each cluster's node, or the largest of those that were joined to make it."""
+    parents: list[int | None]
+    """The lowest node above all of each cluster's own."""
+
+
+def lineages(tree: Sequence[Node]) -> list[list[int]]:
+    """For each node, the way down to it from the root. Its stage is the number of steps."""
+    ways: list[list[int]] = []
+    for number, node in enumerate(tree):
+        ways.append([number] if node.parent is None else [*ways[node.parent], number])
+    return ways
+
+
+def cut(tree: Sequence[Node], stage: int | None, most: int | None, fold_back: bool) -> Cut:
+    """The clusters at a stage, joined until there are at most so many.
+
+    With `fold_back`, a poorly separated region that is divided no further joins the background.
+    """
+    ways = [way[: None if stage is None else stage + 1] for way in lineages(tree)]
+    ends = sorted({way[-1] for way in ways} - {number for way in ways for number in way[:-1]})
+    groups = _joined(tree, [end for end in ends if not (fold_back and tree[end].origin == "rest")], most)
+    groups.sort(key=lambda group: -sum(tree[number].pixels for number in group))
+    label_of = {number: label for label, group in enumerate(groups, 1) for number in group}
+    return Cut(
+        np.array([label_of.get(way[-1], 0) for way in ways]),
+        [max(group, key=lambda number: tree[number].pixels) for group in groups],
+        [max(set.intersection(*(set(ways[number][:-1]) for number in group)), default=None) for group in groups],
+    )
+
+
+def _joined(tree: Sequence[Node], ends: list[int], most: int | None) -> list[list[int]]:
+    """Ward's rule: each time, join the two whose union adds the least squared error."""
+    groups = [[end] for end in ends]
+    if most is None or most >= len(groups):
+        return groups
+    sizes, centres = np.array([tree[end].pixels for end in ends], float), np.array([tree[end].centre for end in ends])
+
+    def costs_of(one: int) -> np.ndarray:
+        costs = ((centres - centres[one]) ** 2).sum(axis=1) * sizes * sizes[one] / (sizes + sizes[one])
+        return np.where([bool(group) and other != one for other, group in enumerate(groups)], costs, np.inf)
+
+    costs = np.array([costs_of(one) for one in range(len(groups))])
+    for _ in range(len(groups) - most):
+        kept, gone = divmod(int(costs.argmin()), len(groups))
+        centres[kept] = np.average(centres[[kept, gone]], axis=0, weights=sizes[[kept, gone]])
+        sizes[kept] += sizes[gone]
+        groups[kept], groups[gone] = groups[kept] + groups[gone], []
+        costs[kept] = costs[:, kept] = costs_of(kept)
+        costs[gone] = costs[:, gone] = np.inf
+    return [group for group in groups if group]

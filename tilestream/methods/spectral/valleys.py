@@ -1,0 +1,98 @@
+"""The detail at which the valleys of a region's histogram part it best."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from tilestream.methods.spectral.axes import FINEST_DETAIL, SPAN, dimension, principal_axes
+from tilestream.methods.spectral.modes import Grid
+from tilestream.methods.spectral.pooling import Landmarks, covariance_of
+
+DETAILS = FINEST_DETAIL / np.sqrt(2) ** np.arange(11)[::-1]
+"""From 8 to 255."""
+MOST_AXES = 4
+"""A cell has 3^d - 1 neighbours, and ever fewer pixels."""
+MOST_ADRIFT = 0.05
+"""A detail that leaves more of the pixels than this on slight islands is too fine for them."""
+ISOLATED = 1e-4
+"""A separability that no finer detail is searched to better."""
+
+
+class Division(NamedTuple):
+    labels: np.ndarray
+    """The part to which each of the region's cells goes."""
+    separabilities: np.ndarray
+    detail: int
+    dimension: int
+
+
+class View(NamedTuple):
+    """A region's cells along the axes on which it is widest."""
+
+    places: np.ndarray
+    counts: np.ndarray
+    spreads: np.ndarray
+    finest: int
+    """The least side of a cell, in the histogram's own cells."""
+
+    @classmethod
+    def of(cls, places: np.ndarray, counts: np.ndarray, rotate: bool) -> View:
+        covariance = covariance_of(places, counts)
+        if rotate and len(covariance) > 1:
+            spreads, axes = principal_axes(covariance)
+            # A turned grid catches uneven numbers of the histogram's cells, unless its own are larger.
+            return cls(np.rint(places @ axes[:MOST_AXES].T).astype(np.int64), counts, spreads, 2)
+        order = np.argsort(-covariance.diagonal(), kind="stable")
+        return cls(places[:, order[:MOST_AXES]], counts, np.sqrt(covariance.diagonal()[order]), 1)
+
+    def side(self, detail: float) -> int:
+        """Sides are whole, so that each cell pools equally many of the histogram's."""
+        return max(self.finest, round(SPAN * self.spreads[0] / detail))
+
+    def divided(self, least: float, bound: float, detail: int | None = None) -> Division | None:
+        """The division of the least mean separability, among those with a part whose own is below `bound`."""
+        best = None
+        for division in self._divisions(least, detail):
+            found = division.separabilities
+            if found.size > 1 and found.min() < bound and (best is None or found.mean() < best.separabilities.mean()):
+                best = division
+                if found.mean() < ISOLATED:
+                    break
+        return best
+
+    def judged(self, labels: np.ndarray, side: int) -> Division:
+        """A division that was made by other means, with its separabilities."""
+        side = max(side, self.finest)
+        grid, cells = self._grid(side)
+        votes = [np.bincount(cells, self.counts * (labels == part)) for part in range(labels.max() + 1)]
+        # A part that is outnumbered in every cell has no valley at all.
+        separabilities = np.ones(len(votes))
+        parts, winners = np.unique(np.argmax(votes, axis=0), return_inverse=True)
+        separabilities[parts] = grid.separabilities(winners, grid.smoothed()[0])
+        return self._division(labels, separabilities, side)
+
+    def _divisions(self, least: float, detail: int | None) -> Iterator[Division]:
+        for side in dict.fromkeys(self.side(one) for one in ([detail] if detail else DETAILS)):
+            grid, cells = self._grid(side)
+            labels, separabilities = grid.clusters(least)
+            if not detail and grid.counts[labels < 0].sum() > MOST_ADRIFT * grid.counts.sum():
+                return
+            yield self._division(labels[cells], separabilities, side)
+
+    def _grid(self, side: int) -> tuple[Grid, np.ndarray]:
+        return Grid.of(self.places[:, : dimension(self.spreads, side, MOST_AXES)] // side, self.counts)
+
+    def _division(self, labels: np.ndarray, separabilities: np.ndarray, side: int) -> Division:
+        detail = max(1, round(SPAN * self.spreads[0] / side))
+        return Division(labels, separabilities, detail, dimension(self.spreads, side, MOST_AXES))
+
+
+def moored(places: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """The labels with each -1 replaced by that of the nearest cluster."""
+    adrift, labels = labels < 0, labels.copy()
+    if adrift.any():
+        labels[adrift] = Landmarks.of(places[~adrift], labels[~adrift]).nearest(places[adrift])
+    return labels

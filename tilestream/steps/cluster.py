@@ -1,0 +1,174 @@
+"""Land-cover clusters from the multispectral histogram of every pixel."""
+
+from __future__ import annotations
+
+from typing import Any, ClassVar, Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from tilestream.errors import warn
+from tilestream.io.scene import Scene
+from tilestream.io.vectors import WRITER_BYTES
+from tilestream.methods.spectral.axes import FINEST_DETAIL, projection_of
+from tilestream.methods.spectral.cells import CELLS_BYTES, TABLE_BYTES, Lookup
+from tilestream.methods.spectral.hierarchy import GROWTH_BYTES, Form, Growth, Rules
+from tilestream.methods.spectral.levels import LEVELS, OCTAVES, BandScales
+from tilestream.methods.spectral.tree import MOST_CLUSTERS, Cut, Node, cut, lineages
+from tilestream.steps.base import Findings, Model, Step
+from tilestream.steps.cluster_passes import DIVIDED, Labeller, count_cells, on_levels, scene_moments, scene_scales
+from tilestream.steps.cluster_storage import MOST_AXES, PackedChart, Space
+from tilestream.steps.cluster_table import cluster_table
+from tilestream.tiling.passes import Job
+from tilestream.tiling.plan import Demand
+from tilestream.tiling.raster import Raster
+
+
+class Cluster(Step):
+    """Find the spectral clusters of a scene, numbered from 1 by falling size. It needs no count, seed or sample."""
+
+    form: Form = Field(
+        default="full",
+        description="valleys is the paper's hierarchy, which leaves poorly separated covers unassigned. full keeps "
+        "them, and goes on to part covers that have no valley between them. flat climbs once, with no hierarchy.",
+    )
+    separability: float = Field(
+        default=0.15,
+        gt=0,
+        le=1,
+        description="A cluster stands alone if its border is lower than this share of its peak. More gives more.",
+    )
+    gain: float = Field(
+        default=0.015,
+        ge=0.0001,
+        description="For full: how much better two Gaussians must describe the scene than one, in nats a pixel, for a "
+        "cluster to be divided. Less gives more clusters.",
+    )
+    min_share: float = Field(
+        default=0.0002, ge=1e-7, le=0.5, description="The least share of the valid pixels that makes a cluster."
+    )
+    detail: int | None = Field(
+        default=None,
+        ge=4,
+        le=FINEST_DETAIL,
+        description="The cells across six standard deviations of a region's first axis. By default the best.",
+    )
+    dimensions: int = Field(default=4, ge=1, le=MOST_AXES, description="The most principal axes to keep.")
+    axes: Literal["scene", "cluster"] = Field(
+        default="scene", description="Climb on the scene's principal axes, or find them anew inside each cluster."
+    )
+    standardise: bool = Field(
+        default=False, description="Divide each band by its standard deviation, for bands in different units."
+    )
+    stage: int | None = Field(
+        default=None, ge=1, description="Cut the tree after this many divisions. A saved model can be cut anew."
+    )
+    max_clusters: int | None = Field(
+        default=None, ge=1, description="Join the most alike until this many are left. A saved model can be cut anew."
+    )
+
+    def array_names(self) -> tuple[str, ...]:
+        return ("clusters",)
+
+    def table_names(self) -> tuple[str, ...]:
+        return ("clusters",)
+
+    def select(self, scene: Scene) -> Scene:
+        return scene.subset(self.bands) if self.band is None else scene.single(self.band)
+
+    def demand(self, scene: Scene) -> Demand:
+        bands = scene.raster.count
+        survey = () if BandScales.of_type(scene.raster.dtype, bands) else ("range",)
+        moments, tally = 16 * (bands + 1) ** 2 + bands * LEVELS // 8, 32 * (bands + 1) * MOST_CLUSTERS
+        summary = max(24 * OCTAVES * bands, moments, CELLS_BYTES, tally)
+        return Demand(
+            pixel_bytes=4 * bands + 24,
+            task_bytes=4 * TABLE_BYTES + 2 * summary,
+            summary_bytes=summary,
+            solve_bytes=max(GROWTH_BYTES, WRITER_BYTES) + 2 * TABLE_BYTES + 200 * bands**2,
+            passes=(*survey, "covariance", "histogram", "clusters"),
+            advice="choose fewer --bands" if bands > 20 else "",
+        )
+
+    def learn(self, scene: Scene) -> Job[ClusterModel]:
+        scales = yield from scene_scales(scene)
+        return (yield from self._learn(scene, scales, on_levels(scene.raster, scales)))
+
+    def _learn(self, scene: Scene, scales: BandScales, levels: Raster) -> Job[ClusterModel]:
+        moments = yield from scene_moments(scene, levels)
+        mean, covariance = moments.mean_and_covariance()
+        deviations = np.sqrt(covariance.diagonal())
+        units = 1 / np.where(deviations > 0, deviations, 1) if self.standardise else scales.steps
+        projection = projection_of(mean, covariance, units, moments.spacings(), self.dimensions)
+        cells = (yield from count_cells("histogram", levels, projection)).in_order()
+        rules = Rules(self.form, self.separability, self.gain, self.min_share, self.detail, self.axes == "cluster")
+        growth = Growth(cells, rules)
+        if (cramped := growth.cramped()).any():
+            chosen = Lookup.of(projection, cells.doublings, cells.keys, cramped)
+            growth.refine((yield from count_cells("finer histogram", levels, projection, chosen)))
+        tree, charts = growth.tree()
+        if len(tree) == 1:
+            warn(f"{scene.name} shows no separate covers, so there is one cluster.")
+        space = Space.of(scene.bands, scales, projection)
+        return ClusterModel(step=self, space=space, tree=tree, charts=[PackedChart.of(chart) for chart in charts])
+
+
+class ClusterModel(Model):
+    adjustable: ClassVar[frozenset[str]] = Model.adjustable | {"stage", "max_clusters"}
+
+    step: Cluster
+    space: Space
+    tree: list[Node] = Field(min_length=1, max_length=2 * MOST_CLUSTERS)
+    charts: list[PackedChart] = Field(min_length=1, max_length=2)
+
+    @model_validator(mode="after")
+    def _is_whole(self) -> Self:
+        for number, node in enumerate(self.tree):
+            placed = node.parent in range(number) if number else node.parent is None
+            if not placed or node.pixels < 1 or len(node.centre) != len(self.space.offsets):
+                raise ValueError(f"node {number} of the tree does not fit the others")
+        if any(chart.unpacked().nodes.max() >= len(self.tree) for chart in self.charts):
+            raise ValueError("a cell belongs to a node that the tree lacks")
+        return self
+
+    def cut(self, stage: int | None = None, max_clusters: int | None = None) -> ClusterModel:
+        """The same tree, cut after so many divisions, or to at most so many clusters, or with neither, uncut."""
+        parameters: dict[str, Any] = self.step.given() | {"stage": stage, "max_clusters": max_clusters}
+        return self.model_copy(update={"step": Cluster(**parameters)})
+
+    @property
+    def clusters(self) -> Cut:
+        """Which nodes of the tree make which cluster."""
+        return cut(self.tree, self.step.stage, self.step.max_clusters, fold_back=self.step.form == "valleys")
+
+    def select(self, scene: Scene) -> Scene:
+        chosen = self.step.select(scene)
+        self.space.check(chosen)
+        return chosen
+
+    def draw(self, scene: Scene) -> Job[Findings]:
+        return self.draw_from(scene, on_levels(scene.raster, self.space.scales))
+
+    def draw_from(self, scene: Scene, levels: Raster) -> Job[Findings]:
+        clusters, charts = self.clusters, [packed.unpacked() for packed in self.charts]
+        labels = clusters.labels.copy()
+        if len(charts) > 1:
+            labels[[node.parent for node in self.tree if node.parent is not None]] = DIVIDED
+        lookups = [Lookup.of(self.space.projection, one.doublings, one.keys, labels[one.nodes]) for one in charts]
+        census = yield from Labeller(levels, lookups, len(clusters.nodes), scene.grid).publish(scene)
+        pixels = census.tally.statistics()[0].tolist()
+        if census.unknown > 0.9 * sum(pixels):
+            warn(f"Most of {scene.name} is unlike anything that the model saw. Check its units, or fit it anew.")
+        summary: dict[str, Any] = {
+            "clusters": len(clusters.nodes),
+            "pixels": pixels[1:],
+            "unassigned": pixels[0],
+            "stages": max(map(len, lineages(self.tree))) - 1,
+            "bands": len(self.space.bands),
+            "axes": self.space.projection.axes,
+            "cells": sum(chart.keys.size for chart in charts),
+            "pixels_in_new_cells": census.unknown,
+        }
+        return Findings(
+            self, summary, {"clusters": cluster_table(self.tree, clusters, census, scene, self.space.scales)}
+        )

@@ -1,0 +1,140 @@
+"""What Cluster does with pixels: it surveys them, counts them in cells, and labels them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from tilestream.io.grid import Grid
+from tilestream.io.measures import Ruler
+from tilestream.io.scene import Scene
+from tilestream.methods.spectral.cells import Cells, Lookup, Projection
+from tilestream.methods.spectral.levels import BandScales, Octaves
+from tilestream.methods.spectral.moments import Moments, Tally
+from tilestream.steps.statistics import no_valid_pixel
+from tilestream.tiling.chunks import Layer, label_dtype
+from tilestream.tiling.passes import Job, Pass, Piece, summarise
+from tilestream.tiling.raster import Block, Raster
+from tilestream.tiling.window import Window
+
+DIVIDED = 2**16 - 2
+"""The label of a cell whose pixels are to be looked up again, among finer cells."""
+GROUND_STEPS = 2**22
+"""Where pixels differ in area, each counts as a whole number up to this, so that sums are exact."""
+
+
+def scene_scales(scene: Scene) -> Job[BandScales]:
+    """The scale of each band. Only floats and long integers cost a pass."""
+    if scales := BandScales.of_type(scene.raster.dtype, scene.raster.count):
+        return scales
+    octaves = yield from summarise("range", scene.raster, _block_octaves, Octaves.merged)
+    if not octaves.counts.any():
+        raise no_valid_pixel(scene)
+    return octaves.scales()
+
+
+def on_levels(raster: Raster, scales: BandScales) -> Raster:
+    if scales.keep(raster.dtype):
+        return raster
+    return raster.map(partial(_block_levels, scales), np.uint16, count=raster.count)
+
+
+def scene_moments(scene: Scene, levels: Raster) -> Job[Moments]:
+    moments = yield from summarise("covariance", levels, _block_moments, Moments.merged)
+    if not moments.pixels:
+        raise no_valid_pixel(scene)
+    return moments
+
+
+def count_cells(title: str, levels: Raster, projection: Projection, chosen: Lookup | None = None) -> Job[Cells]:
+    """The histogram of all valid pixels, or of those to which `chosen` gives the label 1."""
+    return summarise(title, levels, partial(_block_cells, projection, chosen), Cells.merged)
+
+
+class Census(NamedTuple):
+    """What the labelling finds, for each label from 0."""
+
+    tally: Tally
+    ground: np.ndarray
+    """The area in `GROUND_STEPS` to the largest pixel, on a geographic CRS."""
+    unknown: int
+    """The pixels in cells that the model never saw."""
+
+    def merged(self, other: Census) -> Census:
+        return Census(self.tally.merged(other.tally), self.ground + other.ground, self.unknown + other.unknown)
+
+    def areas(self, grid: Grid) -> np.ndarray:
+        ruler = Ruler(grid)
+        return _largest_pixel(ruler) * (self.ground / GROUND_STEPS if ruler.geographic else self.tally.statistics()[0])
+
+
+@dataclass(frozen=True)
+class Labeller:
+    levels: Raster
+    lookups: Sequence[Lookup]
+    clusters: int
+    grid: Grid
+
+    @property
+    def layer(self) -> Layer:
+        return Layer(label_dtype(self.clusters), "spectral cluster, from 1 by falling size; 0 is unassigned", "ids")
+
+    def publish(self, scene: Scene) -> Job[Census]:
+        outcome = yield Pass("clusters", self, Census.merged, arrays={"clusters": self.layer}, publish=True)
+        if not outcome.summary.tally.sums.any():
+            raise no_valid_pixel(scene)
+        return outcome.summary
+
+    def __call__(self, tile: Window) -> Piece:
+        block = self.levels.read(tile)
+        levels, labels = _by_pixel(block), np.full(tile.pixels, self.layer.nodata, np.uint16)
+        unknown = self.lookups[0].label(levels, block.valid, labels)
+        for finer in self.lookups[1:]:
+            finer.label(levels, labels == DIVIDED, labels)
+        census = Census(Tally.of(levels, labels, self.clusters + 1), self._ground(tile, labels), unknown)
+        return Piece({"clusters": labels.astype(self.layer.dtype)}, census)
+
+    def _ground(self, tile: Window, labels: np.ndarray) -> np.ndarray:
+        ruler, ground = Ruler(self.grid), np.zeros(self.clusters + 1, np.int64)
+        if ruler.geographic:
+            rows, cols = np.ogrid[tile.slices]
+            step = _largest_pixel(ruler) / GROUND_STEPS
+            sizes = None if self.grid.rotated else ruler.pixel_areas(rows + 0.5, 0.5)
+            for row, line in enumerate(labels.reshape(tile.shape)):
+                areas = ruler.pixel_areas(rows[row] + 0.5, cols[0] + 0.5) if sizes is None else sizes[row]
+                weights = np.broadcast_to(np.rint(areas / step), line.shape)
+                ground += np.bincount(line, weights, ground.size)[: ground.size].astype(np.int64)
+        return ground
+
+
+def _largest_pixel(ruler: Ruler) -> float:
+    return float(ruler.pixel_areas(np.linspace(0.5, ruler.grid.shape[0] - 0.5), 0.5).max())
+
+
+def _by_pixel(block: Block) -> np.ndarray:
+    return block.values.reshape(len(block.values), -1)
+
+
+def _block_octaves(block: Block) -> Octaves:
+    return Octaves.of(_by_pixel(block), block.valid)
+
+
+def _block_levels(scales: BandScales, block: Block) -> Block:
+    return block._replace(values=scales.levels(_by_pixel(block)).reshape(block.values.shape))
+
+
+def _block_moments(block: Block) -> Moments:
+    return Moments.of(_by_pixel(block), block.valid)
+
+
+def _block_cells(projection: Projection, chosen: Lookup | None, block: Block) -> Cells:
+    levels, wanted = _by_pixel(block), block.valid
+    if chosen:
+        labels = np.zeros(wanted.size, np.uint16)
+        chosen.label(levels, wanted, labels)
+        wanted = labels == 1
+    return Cells.of(levels, wanted, projection)

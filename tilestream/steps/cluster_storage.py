@@ -1,0 +1,116 @@
+"""The parts of a cluster model that hold arrays, in forms that suit JSON."""
+
+from __future__ import annotations
+
+import base64
+import zlib
+from collections.abc import Sequence
+from typing import Self
+
+import numpy as np
+from pydantic import BaseModel, Field, PositiveFloat, model_validator
+
+from tilestream.errors import TilestreamError, listing, warn
+from tilestream.io.bands import Band, code
+from tilestream.io.scene import Scene
+from tilestream.methods.spectral.cells import MOST_CELLS, Projection
+from tilestream.methods.spectral.hierarchy import Chart
+from tilestream.methods.spectral.levels import BandScales
+
+MOST_AXES = 6
+
+
+class FittedBand(BaseModel, frozen=True, allow_inf_nan=False):
+    name: str
+    role: str | None
+    calibration: tuple[float, float]
+    """The scale and offset that the file declared."""
+    low: float
+    step: PositiveFloat
+    """A stored value is `low` plus its level times `step`."""
+    weights: list[float]
+    """What a level adds to a pixel's place on each axis."""
+
+    def differs_from(self, band: Band, others: Sequence[FittedBand]) -> bool:
+        """Names often come from files, and so prove a difference only where they are a sensor's, or out of order."""
+        if self.role and band.role:
+            return self.role != band.role
+        if code(self.name) and code(band.name):
+            return code(self.name) != code(band.name)
+        numbered = band.name.startswith("band ")
+        return bool(band.name) and not numbered and band.name != self.name and band.name in [one.name for one in others]
+
+
+class Space(BaseModel, frozen=True, allow_inf_nan=False):
+    """From a scene's bands to cells."""
+
+    bands: list[FittedBand] = Field(min_length=1)
+    offsets: list[float] = Field(min_length=1, max_length=MOST_AXES)
+
+    @classmethod
+    def of(cls, bands: Sequence[Band], scales: BandScales, projection: Projection) -> Space:
+        fitted = [
+            FittedBand(
+                name=band.name,
+                role=band.role,
+                calibration=(band.scale, band.offset),
+                low=low,
+                step=step,
+                weights=weights,
+            )
+            for band, low, step, weights in zip(bands, *scales, projection.weights.T.tolist(), strict=True)
+        ]
+        return cls(bands=fitted, offsets=projection.offsets.tolist())
+
+    @model_validator(mode="after")
+    def _is_whole(self) -> Self:
+        if any(len(band.weights) != len(self.offsets) for band in self.bands):
+            raise ValueError("each band must have a weight for each axis")
+        return self
+
+    @property
+    def scales(self) -> BandScales:
+        return BandScales(np.array([band.low for band in self.bands]), np.array([band.step for band in self.bands]))
+
+    @property
+    def projection(self) -> Projection:
+        return Projection(np.array([band.weights for band in self.bands]).T, np.array(self.offsets))
+
+    def check(self, scene: Scene) -> None:
+        """Refuse a scene whose bands are not those that were fitted."""
+        pairs = list(zip(self.bands, scene.bands, strict=False))
+        if len(scene.bands) != len(self.bands) or any(own.differs_from(band, self.bands) for own, band in pairs):
+            raise TilestreamError(
+                f"The model was fitted on {_described(self.bands)}, and {scene.name} gives {_described(scene.bands)}. "
+                "Choose the same ones, in that order, with --bands."
+            )
+        if any(own.calibration != (band.scale, band.offset) for own, band in pairs):
+            warn(f"{scene.name} declares another scale or offset than the model's scene did. Stored values are used.")
+
+
+def _described(bands: Sequence[Band | FittedBand]) -> str:
+    names = [band.role or band.name for band in bands]
+    return f"{len(bands)} band{'s' * (len(bands) > 1)}" + (f" ({listing(names)})" if all(names) else "")
+
+
+class PackedChart(BaseModel, frozen=True):
+    doublings: int = Field(ge=0, le=10)
+    cells: str
+    """The steps from key to key, then the nodes: 64-bit numbers by falling byte, deflated and in base 64."""
+
+    @classmethod
+    def of(cls, chart: Chart) -> PackedChart:
+        numbers = np.concatenate([np.diff(chart.keys >> chart.doublings, prepend=0), chart.nodes])
+        planes = numbers.astype(">i8").view(np.uint8).reshape(-1, 8).T
+        return cls(doublings=chart.doublings, cells=base64.b64encode(zlib.compress(planes.tobytes())).decode())
+
+    def unpacked(self) -> Chart:
+        inflater = zlib.decompressobj()
+        try:
+            planes = np.frombuffer(inflater.decompress(base64.b64decode(self.cells), 16 * MOST_CELLS + 1), np.uint8)
+        except zlib.error as error:
+            raise ValueError(f"the cells cannot be read ({error})") from None
+        if not inflater.eof or not planes.size or planes.size % 16:
+            raise ValueError("the cells are cut short")
+        steps, nodes = planes.reshape(8, -1).T.copy().view(">i8").astype(np.int64).reshape(2, -1)
+        return Chart(self.doublings, np.cumsum(steps) << self.doublings, nodes.astype(np.uint16))

@@ -1,0 +1,46 @@
+"""The table of clusters: a row each, with its size, its spectrum and its place in the tree."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from tilestream.io.bands import Band
+from tilestream.io.scene import Scene
+from tilestream.io.vectors import Table
+from tilestream.methods.spectral.levels import BandScales
+from tilestream.methods.spectral.tree import Cut, Node, lineages
+from tilestream.steps.cluster_passes import Census
+
+MOST_LISTED_BANDS = 990
+"""A GeoPackage's table holds 2,000 columns."""
+
+
+def cluster_table(tree: Sequence[Node], clusters: Cut, census: Census, scene: Scene, scales: BandScales) -> Table:
+    pixels, means, deviations = (column[1:] for column in census.tally.statistics())
+    nodes, ways = [tree[number] for number in clusters.nodes], lineages(tree)
+    rows = {
+        "id": np.arange(1, len(nodes) + 1),
+        "pixels": pixels,
+        "area": census.areas(scene.grid)[1:],
+        "separability": np.array([node.separability for node in nodes]),
+        "detail": np.array([node.detail for node in nodes]),
+        "dimension": np.array([node.dimension for node in nodes]),
+        "origin": np.array([node.origin for node in nodes], object),
+        "stage": np.array([len(ways[number]) - 1 for number in clusters.nodes]),
+        "node": np.array(clusters.nodes),
+        "parent": np.array([-1 if parent is None else parent for parent in clusters.parents]),
+    }
+    names = band_keys(scene.bands)[:MOST_LISTED_BANDS]
+    for prefix, values in (("mean", scales.lows + means * scales.steps), ("std", deviations * scales.steps)):
+        rows |= {f"{prefix}_{name}": values[:, band].copy() for band, name in enumerate(names)}
+    return Table({key: str if key == "origin" else column.dtype for key, column in rows.items()}, lambda: [rows])
+
+
+def band_keys(bands: Sequence[Band]) -> list[str]:
+    """What the bands are called in the names of columns: by role or name if that tells them apart, or by number."""
+    names = [re.sub(r"\W+", "_", band.role or band.name).strip("_").lower() for band in bands]
+    usable = all(0 < len(name) <= 32 for name in names) and len(set(names)) == len(names)
+    return names if usable else [str(number) for number in range(1, len(bands) + 1)]
