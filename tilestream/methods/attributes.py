@@ -11,13 +11,13 @@ import math
 import numpy as np
 
 from tilestream.compiled import inlined, kernel
-from tilestream.methods.component_tree import Tree
+from tilestream.methods.component_tree import HEIGHTS, Tree
 
+_MOMENTS = ("row", "col", "row_row", "col_col", "row_col")
 SHAPE = np.dtype(
     [
         *((name, "i4") for name in ("area", "first", "top", "left", "rows", "cols")),
-        *((name, "f8") for name in ("perimeter", "hull", "chord", "row", "col", "row_row", "col_col", "row_col")),
-        *((name, "f8") for name in ("height", "step")),
+        *((name, "f8") for name in ("perimeter", "hull", "chord", *_MOMENTS, "height", "step")),
         ("cut", "?"),
     ],
     align=True,
@@ -25,80 +25,74 @@ SHAPE = np.dtype(
 """A component's first pixel and box in the relief; its lengths; its centroid, from the box's corner, and second
 moments; its mean height; the mean step down across its outline; and whether it touches nodata."""
 
-_SUMS = np.dtype(
-    [
-        (name, "i8")
-        for name in (
-            "first",
-            "row",
-            "col",
-            "row_row",
-            "col_col",
-            "row_col",
-            "height",
-            "sides",
-            "corners",
-            "step",
-            "cut",
-        )
-    ]
-)
+_SUMS = np.dtype([(name, "i8") for name in ("first", *_MOMENTS, "height", "sides", "corners", "step", "cut")])
 DIRECTIONS = 16
 _UNIT = 1024
 _ANGLES = np.arange(2 * DIRECTIONS) * np.pi / DIRECTIONS
 _DOWN, _ACROSS = (np.rint(_UNIT * part(_ANGLES)).astype(np.int32) for part in (np.sin, np.cos))
-NODE_BYTES = SHAPE.itemsize + _SUMS.itemsize + 8 * DIRECTIONS + 4
+_NOWHERE = np.iinfo(np.int32).min
 
 
 def measure(tree: Tree, relief: np.ndarray) -> np.ndarray:
     """The `SHAPE` of each node."""
-    count = len(tree.nodes)
-    sums, reach = np.zeros(count, _SUMS), np.full((count, 2 * DIRECTIONS), np.iinfo(np.int32).min, np.int32)
+    sums, reach = np.zeros(HEIGHTS + 1, _SUMS), np.full((HEIGHTS, 2 * DIRECTIONS), _NOWHERE, np.int32)
     sums["first"] = relief.size
-    _accumulate(tree.order, tree.nodes, relief.reshape(-1), relief.shape[1], sums, reach)
-    shapes = np.empty(count, SHAPE)
-    _describe(tree.nodes, sums, reach, shapes)
+    shapes = np.empty(len(tree.nodes), SHAPE)
+    _measure(tree, tree.nodes["start"].copy(), relief.reshape(-1), relief.shape[1], sums, reach, shapes)
     return shapes
 
 
 @kernel
-def _accumulate(
-    order: np.ndarray, nodes: np.ndarray, relief: np.ndarray, width: int, sums: np.ndarray, reach: np.ndarray
+def _measure(
+    tree: Tree,
+    done: np.ndarray,
+    relief: np.ndarray,
+    width: int,
+    sums: np.ndarray,
+    reach: np.ndarray,
+    shapes: np.ndarray,
 ) -> None:
-    """Each pixel is added once, to the least node that holds it: those of a node lie between its children's runs."""
-    done = np.empty(len(nodes), np.int32)
+    """Add each pixel to the least node that holds it, whose own pixels lie between its children's runs.
+
+    The unfinished nodes are nested, so one row of `sums` and of `reach` for each height serves them all.
+    """
+    order, nodes = tree
     for index in range(len(nodes)):
-        done[index] = nodes[index]["start"]
-    for index in range(len(nodes)):
-        start, parent = nodes[index]["start"], nodes[index]["parent"]
-        end = start + nodes[index]["area"]
-        for owner, stop in ((np.int64(index), np.int64(end)), (np.int64(parent), np.int64(start))):
-            if owner >= 0:
-                _add_pixels(order, done[owner], stop, relief, width, sums[owner], reach, np.uint64(owner))
+        node, shape = nodes[index], shapes[index]
+        start, end, parent = node["start"], np.int32(node["start"] + node["area"]), node["parent"]
+        own, below = np.uint64(node["height"]), np.uint64(node["foot"] if parent >= 0 else 0)
+        for at, first, stop in ((own, done[index], end), (below, done[parent] if parent >= 0 else start, start)):
+            for place in range(first, stop):
+                _add_pixel(np.int64(order[np.uint64(place)]), relief, width, sums[at], reach, at)
+        _describe(shape, np.int64(node["area"]), sums[own], reach, own)
         if parent >= 0:
             done[parent] = end
-            _add_child(sums[parent], sums[index])
-            for way in range(2 * DIRECTIONS):
-                reach[np.uint64(parent), way] = max(reach[np.uint64(parent), way], reach[index, way])
+        _hand_down(sums[own], sums[below])
+        sums[own] = sums[HEIGHTS]  # The spare row, which stays blank.
+        # Given a constant for its bound, the compiler would unroll a loop over `reach` instead of vectorising it.
+        for way in range(reach.shape[1]):
+            reach[below, way], reach[own, way] = max(reach[below, way], reach[own, way]), _NOWHERE
 
 
 @inlined
-def _add_pixels(
-    order: np.ndarray, start: int, end: int, relief: np.ndarray, width: int, sums: np.void, reach: np.ndarray, at: int
-) -> None:
-    for place in range(start, end):
-        pixel = order[np.uint64(place)]
-        down = pixel // np.uint32(width)
-        row, col = np.int64(down), np.int64(pixel - down * np.uint32(width))
-        sums["first"] = min(sums["first"], pixel)
-        sums["row"] += row
-        sums["col"] += col
-        sums["row_row"] += row * row
-        sums["col_col"] += col * col
-        sums["row_col"] += row * col
-        _add_neighbourhood(relief, np.int64(pixel), width, sums)
-        for way in range(2 * DIRECTIONS):
-            reach[at, way] = max(reach[at, way], np.int32(row * _DOWN[way] + col * _ACROSS[way]))
+def _add_pixel(pixel: int, relief: np.ndarray, width: int, sums: np.void, reach: np.ndarray, at: int) -> None:
+    row = np.int64(np.uint32(pixel) // np.uint32(width))
+    col = pixel - row * width
+    _add_position(sums, pixel, row, col)
+    _add_neighbourhood(relief, pixel, width, sums)
+    for way in range(reach.shape[1]):
+        along = np.int32(np.int32(row) * _DOWN[way]) + np.int32(np.int32(col) * _ACROSS[way])
+        reach[at, way] = max(reach[at, way], np.int32(along))
+
+
+@inlined
+def _add_position(sums: np.void, pixel: int, row: int, col: int) -> None:
+    sums["first"] = min(sums["first"], pixel)
+    sums["row"] += row
+    sums["col"] += col
+    sums["row_row"] += row * row
+    sums["col_col"] += col * col
+    sums["row_col"] += row * col
 
 
 @inlined
@@ -125,32 +119,31 @@ def _at(relief: np.ndarray, pixel: int) -> np.int64:
 
 
 @inlined
-def _add_child(sums: np.void, child: np.void) -> None:
-    sums["first"] = min(sums["first"], child["first"])
-    sums["row"] += child["row"]
-    sums["col"] += child["col"]
-    sums["row_row"] += child["row_row"]
-    sums["col_col"] += child["col_col"]
-    sums["row_col"] += child["row_col"]
-    sums["height"] += child["height"]
-    sums["sides"] += child["sides"]
-    sums["corners"] += child["corners"]
-    sums["step"] += child["step"]
-    sums["cut"] += child["cut"]
+def _hand_down(child: np.void, parent: np.void) -> None:
+    """Add a finished node's sums to its parent. A root's go to the row of height 0, which nothing reads."""
+    parent["first"] = min(parent["first"], child["first"])
+    parent["row"] += child["row"]
+    parent["col"] += child["col"]
+    parent["row_row"] += child["row_row"]
+    parent["col_col"] += child["col_col"]
+    parent["row_col"] += child["row_col"]
+    parent["height"] += child["height"]
+    parent["sides"] += child["sides"]
+    parent["corners"] += child["corners"]
+    parent["step"] += child["step"]
+    parent["cut"] += child["cut"]
 
 
-@kernel
-def _describe(nodes: np.ndarray, sums: np.ndarray, reach: np.ndarray, shapes: np.ndarray) -> None:
-    for index in range(len(nodes)):
-        shape, own, area = shapes[index], sums[index], np.int64(nodes[index]["area"])
-        shape["area"], shape["first"], shape["cut"] = area, own["first"], own["cut"] > 0
-        shape["top"], shape["left"] = -reach[index, 3 * DIRECTIONS // 2] // _UNIT, -reach[index, DIRECTIONS] // _UNIT
-        shape["rows"] = reach[index, DIRECTIONS // 2] // _UNIT - shape["top"] + 1
-        shape["cols"] = reach[index, 0] // _UNIT - shape["left"] + 1
-        shape["chord"], shape["hull"], shape["perimeter"] = _lengths(own, area, reach, index)
-        shape["height"] = own["height"] / area
-        shape["step"] = own["step"] / max(4 * area - 2 * own["sides"] - own["cut"], 1)
-        _set_moments(shape, own, area)
+@inlined
+def _describe(shape: np.void, area: int, sums: np.void, reach: np.ndarray, at: int) -> None:
+    shape["area"], shape["first"], shape["cut"] = area, sums["first"], sums["cut"] > 0
+    shape["top"], shape["left"] = -reach[at, 3 * DIRECTIONS // 2] // _UNIT, -reach[at, DIRECTIONS] // _UNIT
+    shape["rows"] = reach[at, DIRECTIONS // 2] // _UNIT - shape["top"] + 1
+    shape["cols"] = reach[at, 0] // _UNIT - shape["left"] + 1
+    shape["chord"], shape["hull"], shape["perimeter"] = _lengths(sums, area, reach, at)
+    shape["height"] = sums["height"] / area
+    shape["step"] = sums["step"] / max(4 * area - 2 * sums["sides"] - sums["cut"], 1)
+    _set_moments(shape, sums, area)
 
 
 @inlined

@@ -20,6 +20,8 @@ from tilestream.methods.selection import Rules, count_slices, draw_nodes, salien
 SURROUNDINGS = 32
 """The width of the frame round an object's box in which the clutter is measured."""
 GROVE = 4096
+NODE_BYTES = 2 * SHAPE.itemsize + 100
+"""For each node of a grove: its shape, those of the grove before, and what the choice among them needs."""
 OBJECT = np.dtype([("shape", SHAPE), ("snr", "f8"), ("level", "i2"), ("persistence", "i2"), ("dark", "?")], align=True)
 """`level` is the object's threshold, counted on the inverted image if it is dark."""
 

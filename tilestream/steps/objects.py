@@ -14,8 +14,7 @@ from tilestream.errors import TilestreamError
 from tilestream.io.bands import RGB
 from tilestream.io.measures import Ruler
 from tilestream.io.scene import Scene
-from tilestream.methods.attributes import NODE_BYTES
-from tilestream.methods.detection import GROVE, Detector
+from tilestream.methods.detection import GROVE, NODE_BYTES, Detector
 from tilestream.methods.histogram import HISTOGRAM_BYTES
 from tilestream.methods.levels import LEVELS, TOP, Scale
 from tilestream.methods.selection import Rules, peak
@@ -149,8 +148,7 @@ class Objects(Step):
         return Demand(
             pixel_bytes=pixel_bytes + (whole is not scene) * (8 + whole.raster.layout.pixel_bytes),
             halo=detector.reach,
-            task_bytes=3 * HISTOGRAM_BYTES
-            + 2 * NODE_BYTES * (GROVE + min(rules.max_area, math.prod(scene.grid.shape))),
+            task_bytes=3 * HISTOGRAM_BYTES + NODE_BYTES * (GROVE + min(rules.max_area, math.prod(scene.grid.shape))),
             summary_bytes=HISTOGRAM_BYTES * len(scaling),
             solve_bytes=SORTING_BYTES,
             passes=(*scaling, *counting, "objects", "ids"),
