@@ -4,7 +4,7 @@ from hypothesis import strategies as st
 from scipy import ndimage
 
 from tests.scenes import seeds, tile_sizes
-from tilestream.steps.components import Components, Labelled
+from tilestream.steps.components import Components, Labelled, join_regions
 from tilestream.tiling.folder import Folder
 from tilestream.tiling.records import Records
 from tilestream.tiling.window import Tiling
@@ -22,7 +22,7 @@ def test_sums_are_those_of_whole_regions(seed, tile, connectivity, share):
 
     for one in records.tiling:
         records.save(one, label(one).border())
-    components, sums = Components.join(label, records, connectivity), np.zeros(weak.shape, int)
+    components, sums = Components(label, join_regions(records, connectivity)), np.zeros(weak.shape, int)
     for one in records.tiling:
         found = components.at(one)
         sums[one.slices] = found.paint(found.measures["strong"], np.zeros(one.shape, int))

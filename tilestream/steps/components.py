@@ -12,7 +12,7 @@ again, which costs less than storing labels, and finds each region with the meas
     found = components.at(tile)  # in a later pass
     edges = found.paint(found.measures["strong"] > 0, np.zeros(tile.shape, np.uint8))
 
-A step that has a pass anyway can spare the first: it records `Labelled.border()` there, and calls `Components.join`.
+A step that has a pass anyway can spare the first: it records `Labelled.border()` there, and calls `join_regions`.
 """
 
 from __future__ import annotations
@@ -90,7 +90,14 @@ class Labelled:
     def border(self) -> Border:
         return Border.of(self._sides, self.measures)
 
-    @property
+    def made_whole(self, wholes: Records) -> Labelled:
+        """The same regions with the measures of the whole, given what `join_regions` made of their borders."""
+        measures = {name: column.copy() for name, column in self.measures.items()}
+        for name, column in wholes.load(self.tile).items():
+            measures[name][self.on_border] = column
+        return replace(self, measures=measures)
+
+    @cached_property
     def on_border(self) -> np.ndarray:
         """The regions that are the rows of `border`."""
         return touching(self._sides)
@@ -100,42 +107,30 @@ class Labelled:
         return labelling.sides(self.runs, self.tile.shape)
 
 
+def join_regions(records: Records, connectivity: int, border: Callable[[Window], Border] | None = None) -> Records:
+    """Join the borders that a pass recorded, for `Labelled.made_whole`. It needs `tiling.seams.seam_bytes` of memory.
+
+    If the records hold more than borders, `border` gives a tile's.
+    """
+    return join_seams(records.beside("wholes"), border or records.load, _REDUCTIONS, corners=connectivity == 8)
+
+
 @dataclass(frozen=True)
 class Components:
     """A scene's regions, joined. It is small and picklable, so tasks may hold it."""
 
     label: Callable[[Window], Labelled]
     wholes: Records
-    """For each tile, the measures of the whole regions that touch its edge."""
-
-    @classmethod
-    def join(
-        cls,
-        label: Callable[[Window], Labelled],
-        records: Records,
-        connectivity: int = 8,
-        border: Callable[[Window], Border] | None = None,
-    ) -> Components:
-        """Join the borders that a pass recorded. If its records hold more than that, `border` gives a tile's.
-
-        `label` must label a tile just as that pass did. The join needs `tiling.seams.seam_bytes` of memory.
-        """
-        wholes = join_seams(records.beside("wholes"), border or records.load, _REDUCTIONS, corners=connectivity == 8)
-        return cls(label, wholes)
 
     def at(self, tile: Window) -> Labelled:
         """A tile's regions, each with the measures of the whole."""
-        found = self.label(tile)
-        on_border = found.on_border
-        for name, column in self.wholes.load(tile).items():
-            found.measures[name][on_border] = column
-        return found
+        return self.label(tile).made_whole(self.wholes)
 
 
 def find_components(title: str, label: Callable[[Window], Labelled], connectivity: int = 8) -> Job[Components]:
     """Label every tile and join the seams. `label` is picklable, and uses the same `connectivity`."""
     outcome = yield Pass(title, partial(_survey, label))
-    return Components.join(label, outcome.records, connectivity)
+    return Components(label, join_regions(outcome.records, connectivity))
 
 
 def _survey(label: Callable[[Window], Labelled], tile: Window) -> Piece:

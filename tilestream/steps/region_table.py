@@ -1,0 +1,143 @@
+"""The table of regions: what tiles measure and record for it, and how its rows and outlines are put together."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from tilestream.io.grid import Grid
+from tilestream.io.measures import Ruler
+from tilestream.io.vectors import Batch, Table
+from tilestream.steps.components import Labelled, row_and_col
+from tilestream.steps.outlines import outline_runs
+from tilestream.tiling.ordering import Rows, in_order, stack, take
+from tilestream.tiling.raster import Block
+from tilestream.tiling.records import Records
+from tilestream.tiling.window import Tiling
+
+MEASURES = 7
+"""The most that `RegionTable.measured` adds."""
+VERTEX_BYTES = 400
+"""While an outline is put together and written."""
+
+_WHOLE_NUMBERS = ("pixels", "top", "left", "bottom", "right")
+_GROUND_STEPS = 2**22
+"""Where pixels differ in area, each counts as a whole number up to this, so that sums are exact."""
+
+
+class _Record(NamedTuple):
+    rows: Rows
+    """The regions whose first pixel is in the tile."""
+    runs: Rows | None
+
+
+@dataclass(frozen=True)
+class RegionTable:
+    grid: Grid
+    dtype: np.dtype
+    connectivity: int
+    polygons: bool
+    max_vertices: int
+
+    def measured(self, found: Labelled, around: Block) -> Labelled:
+        """A tile's regions with the measures that the table needs. For polygons `around` has a halo of a pixel."""
+        rows, starts, stops = _in_scene(found)
+        lengths = stops - starts
+        found = found.measuring("left", starts).measuring("bottom", rows + 1).measuring("right", stops)
+        found = found.measuring("row_sum", lengths * rows).measuring("col_sum", lengths * (starts + stops - 1) // 2)
+        if step := self._ground_step():
+            sizes = Ruler(self.grid).pixel_areas(np.arange(found.tile.top, found.tile.bottom) + 0.5, 0)
+            found = found.measuring("ground", lengths * np.rint(sizes / step).astype(np.int64)[found.runs.rows])
+        if self.polygons:
+            # A run that a seam has cut must count once.
+            here, col = rows - around.window.top, starts - around.window.left
+            goes_on = around.valid[here, col - 1] & (around.values[0, here, col - 1] == around.values[0, here, col])
+            found = found.measuring("runs", (col == 0) | ~goes_on)
+        return found
+
+    def cut(self, found: Labelled) -> np.ndarray:
+        """Which whole regions may have too many vertices to hold. A run has four corners at most."""
+        return 4 * found.measures.get("runs", np.zeros(len(found.measures["area"]))) > self.max_vertices
+
+    def record(self, found: Labelled, ids: np.ndarray, owned: np.ndarray) -> _Record:
+        rows = take({**found.measures, "id": ids}, owned)
+        return _Record(rows, self._keyed_runs(found, ids) if self.polygons else None)
+
+    def of(self, records: Records) -> Table:
+        columns = {"id": np.int64, "value": np.float64 if self.dtype.kind == "f" else np.int64, "area": np.float64}
+        columns |= dict.fromkeys(_WHOLE_NUMBERS, np.int64) | {"x": np.float64, "y": np.float64}
+        if not self.polygons:
+            return Table(columns, partial(self._rows, records))
+        return Table(columns, partial(self._outlined, records), "Polygon" if self.connectivity == 4 else "MultiPolygon")
+
+    @property
+    def _squares(self) -> Tiling:
+        return Tiling.squares(self.grid.shape, self.max_vertices // 2)
+
+    def _ground_step(self) -> float:
+        """The square metres in a unit of the measure "ground", or 0 if a row does not tell a pixel's area."""
+        ruler = Ruler(self.grid)
+        if not ruler.geographic or self.grid.rotated:
+            return 0
+        return float(ruler.pixel_areas(np.linspace(0.5, self.grid.shape[0] - 0.5), 0).max()) / _GROUND_STEPS
+
+    def _keyed_runs(self, found: Labelled, ids: np.ndarray) -> Rows:
+        """The runs, each with a key that is its region's, or its square's if the region is cut."""
+        kept = ids[found.runs.regions] > 0
+        regions, squares = found.runs.regions[kept], self._squares
+        rows, starts, stops = (column[kept] for column in _in_scene(found))
+        cut, side = self.cut(found)[regions], squares.tile[1]
+        counts = 1 + cut * ((stops - 1) // side - starts // side)
+        run = np.repeat(np.arange(len(counts)), counts)
+        lefts = (starts[run] // side + np.arange(len(run)) - (counts.cumsum() - counts)[run]) * side
+        rows, cut, starts = rows[run], cut[run], np.maximum(starts[run], lefts)
+        stops = np.where(cut, np.minimum(stops[run], lefts + side), stops[run])
+        keys = ids[regions[run]] * len(squares) + cut * squares.numbers_at(rows, starts)
+        return {
+            "key": keys,
+            "row": rows.astype(np.int32),
+            "start": starts.astype(np.int32),
+            "stop": stops.astype(np.int32),
+        }
+
+    def _rows(self, records: Records) -> Iterator[Batch]:
+        ruler, step = Ruler(self.grid), self._ground_step()
+        for found in in_order((records.load(tile).rows for tile in records.tiling), "id", records.folder / "rows"):
+            pixels = found["area"]
+            row, col = found["row_sum"] / pixels + 0.5, found["col_sum"] / pixels + 0.5
+            x, y = self.grid.to_map(row, col)
+            yield {
+                **{name: found[name] for name in ("id", "left", "bottom", "right")},
+                "value": found["value"] + 0.0 if self.dtype.kind == "f" else found["value"].astype(np.int64),
+                "area": found["ground"] * step if step else pixels * ruler.pixel_areas(row, col),
+                "pixels": pixels,
+                "top": row_and_col(found["first"])[0],
+                "x": x,
+                "y": y,
+            }
+
+    def _outlined(self, records: Records) -> Iterator[Batch]:
+        """Outlines and rows are both sorted by id, and are taken in step."""
+        import shapely
+
+        rows = self._rows(records)
+        held = next(rows, {})
+        for runs in in_order((records.load(tile).runs for tile in records.tiling), "key", records.folder / "runs"):
+            keys, outlines = outline_runs(runs["key"], runs["row"], runs["start"], runs["stop"])
+            ids = keys // len(self._squares)
+            if self.connectivity == 4:
+                outlines, owners = shapely.get_parts(outlines, return_index=True)
+                ids = ids[owners]
+            while held["id"][-1] < ids[-1]:
+                held = stack([take(held, held["id"] >= ids[0]), next(rows)])
+            yield take(held, np.searchsorted(held["id"], ids)) | {"geometry": Ruler(self.grid).to_map(outlines)}
+
+
+def _in_scene(found: Labelled) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The runs' rows, starts and stops."""
+    top, left = np.int64(found.tile.top), np.int64(found.tile.left)
+    return found.runs.rows + top, found.runs.starts + left, found.runs.stops + left

@@ -1,0 +1,199 @@
+"""Connected regions of equal value, numbered in raster order, with their table and outlines."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Annotated, Any, ClassVar, Literal, NamedTuple, Self
+
+import numpy as np
+from pydantic import BeforeValidator, Field, model_validator
+
+from tilestream.errors import warn
+from tilestream.io.scene import Scene
+from tilestream.steps.base import Findings, Model, Step
+from tilestream.steps.components import LABEL_BYTES, Labelled, join_regions, row_and_col
+from tilestream.steps.region_table import MEASURES, VERTEX_BYTES, RegionTable
+from tilestream.steps.statistics import no_valid_pixel
+from tilestream.tiling.chunks import Layer, label_dtype
+from tilestream.tiling.numbering import Numbering, count_rows
+from tilestream.tiling.ordering import SORTING_BYTES
+from tilestream.tiling.passes import Job, Pass, Piece
+from tilestream.tiling.plan import Demand
+from tilestream.tiling.raster import Raster
+from tilestream.tiling.records import Records
+from tilestream.tiling.seams import Border, join_seams, seam_bytes
+from tilestream.tiling.window import Window
+
+
+def _typed(value: Any) -> Any:
+    return int(value) if isinstance(value, str) and value.isdecimal() else value
+
+
+class Regions(Step):
+    """Number the connected regions of equal value in a mask or a map of classes."""
+
+    categorical: ClassVar[bool] = True
+
+    connectivity: Annotated[Literal[4, 8], BeforeValidator(_typed)] = Field(
+        default=8, description="8 joins pixels that meet at a corner; 4 only those that share a side."
+    )
+    background: int | float | Literal["none"] | None = Field(
+        default=0, description="The value that belongs to no region, or none."
+    )
+    min_area: int = Field(default=1, ge=1, description="Regions of fewer pixels become background.")
+    table: bool = Field(default=True, description="Write each region's value, area, box and centroid.")
+    polygons: bool = Field(default=False, description="Give the table each region's outline, with its holes.")
+    max_vertices: int = Field(
+        default=500_000,
+        ge=16,
+        description="An outline that may have more is written in square parts that share its id, to bound memory.",
+    )
+
+    @model_validator(mode="after")
+    def _polygons_have_a_table(self) -> Self:
+        if self.polygons and not self.table:
+            raise ValueError("The polygons go in the table. Keep the table, or do without them")
+        return self
+
+    def array_names(self) -> tuple[str, ...]:
+        return ("regions",)
+
+    def table_names(self) -> tuple[str, ...]:
+        return ("regions",) if self.table else ()
+
+    def demand(self, scene: Scene) -> Demand:
+        measures = MEASURES if self.table else 0
+        writing = self.table * SORTING_BYTES + self.polygons * (SORTING_BYTES + self.max_vertices * VERTEX_BYTES)
+        return Demand(
+            pixel_bytes=LABEL_BYTES + 32 + 24 * measures,
+            halo=1,
+            solve_bytes=max(seam_bytes(scene.grid.shape, 3 + measures), writing),
+            side=1024,
+            passes=("seams", "regions"),
+            advice="lower --max-vertices" if self.polygons else "",
+        )
+
+    def learn(self, scene: Scene) -> Job[RegionsModel]:
+        yield from ()
+        return RegionsModel(step=self)
+
+
+class RegionsModel(Model):
+    """There is nothing to fit, so the model is its step."""
+
+    adjustable: ClassVar[frozenset[str]] = frozenset(Regions.model_fields)
+
+    step: Regions
+
+    def draw(self, scene: Scene) -> Job[Findings]:
+        step = self.step
+        table = RegionTable(scene.grid, scene.raster.dtype, step.connectivity, step.polygons, step.max_vertices)
+        tiles = _Tiles(step, scene.raster, table if step.table else None)
+        survey = yield Pass("seams", partial(_survey, tiles), np.logical_or, halo=int(step.polygons))
+        if not survey.summary:
+            raise no_valid_pixel(scene)
+        ids = _number(survey.records, step)
+        layer = Layer(label_dtype(ids.numbering.total), "region id, from 1 in the raster order of first pixels", "ids")
+        paint = partial(_paint, tiles, ids, layer)
+        painted = yield Pass("regions", paint, _Sizes.merged, {"regions": layer}, publish=True, halo=int(step.polygons))
+        sizes = painted.summary
+        if sizes.cut:
+            warn(
+                f"The outlines of {sizes.cut:,} regions are written in parts. Raise --max-vertices to keep them whole."
+            )
+        summary = {"regions": ids.numbering.total, "pixels": sizes.pixels, "largest": sizes.largest}
+        return Findings(self, summary, {"regions": table.of(painted.records)} if step.table else {})
+
+
+@dataclass(frozen=True)
+class _Tiles:
+    step: Regions
+    raster: Raster
+    table: RegionTable | None
+
+    def label(self, tile: Window) -> tuple[Labelled, np.ndarray]:
+        """A tile's regions, and which of its pixels are valid."""
+        around = self.raster.around(tile, int(self.step.polygons))
+        values, valid, _ = around.crop(tile)
+        background = None if self.step.background == "none" else self.step.background
+        found = Labelled.of(values[0], valid, tile, connectivity=self.step.connectivity, background=background)
+        return self.table.measured(found, around) if self.table else found, valid
+
+
+class _Survey(NamedTuple):
+    border: Border
+    inner_counts: np.ndarray
+    """Row by row, the regions that are kept and touch no edge."""
+    inner_before: np.ndarray
+    """How many of those come before each region of the border."""
+
+
+class _Ids(NamedTuple):
+    numbering: Numbering
+    wholes: Records
+    """The measures of the whole regions on each tile's border."""
+    shared: Records
+    """Their ids."""
+
+
+class _Sizes(NamedTuple):
+    pixels: int
+    largest: int
+    cut: int
+
+    def merged(self, other: _Sizes) -> _Sizes:
+        return _Sizes(self.pixels + other.pixels, max(self.largest, other.largest), self.cut + other.cut)
+
+
+def _owned(parts: Mapping[str, np.ndarray], wholes: Mapping[str, np.ndarray], step: Regions) -> np.ndarray:
+    """Which parts hold the first pixel of a region that is kept."""
+    return (parts["first"] == wholes["first"]) & (wholes["area"] >= step.min_area)
+
+
+def _survey(tiles: _Tiles, tile: Window) -> Piece:
+    found, valid = tiles.label(tile)
+    inner = found.measures["area"] >= tiles.step.min_area
+    inner[found.on_border] = False
+    counts = count_rows(tile, row_and_col(found.measures["first"][inner])[0])
+    return Piece(summary=valid.any(), record=_Survey(found.border(), counts, inner.cumsum()[found.on_border]))
+
+
+def _number(surveys: Records, step: Regions) -> _Ids:
+    """Join the seams, number the regions, and pass each id from the tile that owns it to the others."""
+    wholes = join_regions(surveys, step.connectivity, lambda tile: surveys.load(tile).border)
+
+    def owned(tile: Window) -> tuple[_Survey, np.ndarray, np.ndarray]:
+        survey = surveys.load(tile)
+        which = _owned(survey.border.measures, wholes.load(tile), step)
+        return survey, which, row_and_col(survey.border.measures["first"][which])[0]
+
+    def counts(tile: Window) -> np.ndarray:
+        survey, _, rows = owned(tile)
+        return survey.inner_counts + count_rows(tile, rows)
+
+    def own_ids(tile: Window) -> Border:
+        survey, which, rows = owned(tile)
+        ids = np.zeros(len(which), np.int64)
+        ids[which] = numbering.ids(tile, rows, survey.inner_before[which] + np.arange(len(rows)))
+        return survey.border._replace(measures={"value": survey.border.measures["value"], "id": ids})
+
+    numbering = Numbering.of(surveys.beside("numbering"), counts)
+    # A region's id is the sum over its parts, of which only one knows it.
+    return _Ids(numbering, wholes, join_seams(surveys.beside("ids"), own_ids, {}, corners=step.connectivity == 8))
+
+
+def _paint(tiles: _Tiles, known: _Ids, layer: Layer, tile: Window) -> Piece:
+    parts, valid = tiles.label(tile)
+    found = parts.made_whole(known.wholes)
+    owned = _owned(parts.measures, found.measures, tiles.step)
+    ids = np.zeros(len(owned), np.int64)
+    ids[owned] = known.numbering.ids(tile, row_and_col(found.measures["first"][owned])[0])
+    ids[parts.on_border] = known.shared.load(tile)["id"]
+    canvas = np.zeros(tile.shape, layer.dtype)
+    if not valid.all():
+        canvas[~valid] = layer.nodata
+    areas, table = found.measures["area"][owned], tiles.table
+    sizes = _Sizes(int(areas.sum()), int(areas.max(initial=0)), int(table.cut(found)[owned].sum()) if table else 0)
+    return Piece({"regions": found.paint(ids, canvas)}, sizes, table and table.record(found, ids, owned))
