@@ -10,7 +10,10 @@ if TYPE_CHECKING:
 
 STEPS = {
     "threshold": "Split one band into classes of brightness.",
+    "coast": "Part water from land, and trace the coastline.",
+    "regions": "Number the connected regions of a mask or a map of classes.",
     "objects": "Find ships, tanks or roofs, and measure each.",
+    "cluster": "Find land-cover clusters from all bands, with no count given.",
     "urban": "Find the edges and straight lines of buildings and roads.",
 }
 """Each step's command, with the line that `--help` shows without importing it."""

@@ -1,0 +1,111 @@
+"""A level's contour by marching squares, as segments that are linked by the names of their ends.
+
+A vertex lies on the edge between a pixel's centre and that of its right or lower neighbour. Its name is twice that
+pixel's number in raster order, plus 1 for a lower neighbour, so every tile calls it the same and no coordinates are
+ever compared.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from tilestream.compiled import inlined, kernel
+
+Segments = dict[str, np.ndarray]
+"""The edges "tail" and "head", and how far along each the vertex lies: "tail_part" and "head_part"."""
+
+_CLEARANCE = 1e-3
+"""A vertex keeps this far from pixel centres, so that no two coincide."""
+
+
+def march(values: np.ndarray, valid: np.ndarray, level: float, origin: tuple[int, int], width: int) -> Segments:
+    """The contour through each square of four valid pixels, for an array at `origin` in a scene of a given width.
+
+    With row 0 at the top, values below the level are on the right. They are joined where they meet at a corner.
+    """
+    values, valid = np.ascontiguousarray(values), np.ascontiguousarray(valid)
+    low = values < np.float64(level)
+    corner = low[:-1, :-1]
+    cells = np.flatnonzero((corner != low[:-1, 1:]) | (corner != low[1:, :-1]) | (corner != low[1:, 1:]))
+    edges, parts = _march(values, valid, float(level), cells, *origin, width)
+    return {"tail": edges[0], "head": edges[1], "tail_part": parts[0], "head_part": parts[1]}
+
+
+def pixels_of(edges: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The row and column at which each edge starts, and 1 where it leads down rather than right."""
+    rows, cols = np.divmod(edges >> 1, width)
+    return rows, cols, edges & 1
+
+
+def points_of(edges: np.ndarray, parts: np.ndarray, width: int) -> np.ndarray:
+    """Vertices as (col, row), where a pixel's centre has halves."""
+    rows, cols, down = pixels_of(edges, width)
+    return np.stack([cols + 0.5 + parts * (1 - down), rows + 0.5 + parts * down], axis=1)
+
+
+def chain(tails: np.ndarray, heads: np.ndarray, groups: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+    """Link segments into lines: an order that goes along each, and where each starts in it and the last ends.
+
+    A ring starts at its lowest edge. Segments of different `groups` are not linked.
+    """
+    order = np.argsort(tails)
+    following = np.searchsorted(tails[order], heads[order]).clip(max=len(order) - 1)
+    linked = tails[order[following]] == heads[order]
+    if groups is not None:
+        linked &= groups[order[following]] == groups[order]
+    following[~linked] = -1
+    path, starts = _follow(following)
+    return order[path], starts
+
+
+@inlined
+def _corner(row: int, col: int, turn: int) -> tuple[int, int]:
+    """A square's corners, clockwise from the top left."""
+    return row + (turn >> 1 & 1), col + ((turn + 1) >> 1 & 1)
+
+
+@kernel
+def _march(
+    values: np.ndarray, valid: np.ndarray, level: float, cells: np.ndarray, top: int, left: int, width: int
+) -> tuple[np.ndarray, np.ndarray]:
+    edges, parts = np.empty((2, 2 * cells.size), np.int64), np.empty((2, 2 * cells.size), np.float32)
+    count = 0
+    for cell in cells:
+        row, col = divmod(cell, values.shape[1] - 1)
+        if not (valid[row, col] and valid[row, col + 1] and valid[row + 1, col] and valid[row + 1, col + 1]):
+            continue
+        for entry in range(4):
+            if not values[_corner(row, col, entry)] < level <= values[_corner(row, col, entry + 1)]:
+                continue
+            leave = entry + 1
+            while level <= values[_corner(row, col, leave + 1)]:
+                leave += 1
+            for end, side in enumerate((entry, leave % 4)):
+                r, c, down = row + (side == 2), col + (side == 1), side % 2
+                near, far = np.float64(values[r, c]), np.float64(values[r + down, c + 1 - down])
+                edges[end, count] = 2 * ((top + r) * width + left + c) + down
+                parts[end, count] = min(max((level - near) / (far - near), _CLEARANCE), 1 - _CLEARANCE)
+            count += 1
+    return edges[:, :count], parts[:, :count]
+
+
+@kernel
+def _follow(following: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    led, seen = np.zeros(following.size, np.bool_), np.zeros(following.size, np.bool_)
+    for segment in following:
+        if segment >= 0:
+            led[segment] = True
+    path, starts = np.empty(following.size, np.int64), np.zeros(following.size + 1, np.int64)
+    count = lines = 0
+    for rings in (False, True):
+        for first in range(following.size):
+            if seen[first] or led[first] != rings:
+                continue
+            segment = first
+            while segment >= 0 and not seen[segment]:
+                path[count], seen[segment] = segment, True
+                segment = following[segment]
+                count += 1
+            lines += 1
+            starts[lines] = count
+    return path, starts[: lines + 1]

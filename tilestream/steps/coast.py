@@ -1,0 +1,271 @@
+"""A water mask and a coastline, from a threshold that the scene's strips vote for."""
+
+from __future__ import annotations
+
+import math
+import re
+from dataclasses import replace
+from functools import partial
+from typing import Any, ClassVar, Literal, Self
+
+import numpy as np
+from pydantic import BaseModel, Field, model_validator
+
+from tilestream.errors import TilestreamError, warn
+from tilestream.io.bands import RGB
+from tilestream.io.measures import Ruler
+from tilestream.io.scene import INDICES, Scene
+from tilestream.methods import bilevel
+from tilestream.methods.blur import blur, blur_radius
+from tilestream.methods.contours import march
+from tilestream.methods.histogram import HISTOGRAM_BYTES, Histogram
+from tilestream.methods.ifpa import dark_zone, fuse
+from tilestream.methods.modes import even_counts
+from tilestream.methods.waterline import Cover, Evidence, is_constant
+from tilestream.steps.base import Findings, Model, Step
+from tilestream.steps.coastline import SEGMENT_BYTES, VERTEX_BYTES, Shores, trace_coastline
+from tilestream.steps.components import LABEL_BYTES
+from tilestream.steps.sieve import CODES, Sieve, encode, label_land
+from tilestream.steps.statistics import no_valid_pixel
+from tilestream.steps.strips import STRIP_BYTES, Strips, strip_histograms
+from tilestream.tiling.ordering import SORTING_BYTES
+from tilestream.tiling.passes import Job, Pass, Piece
+from tilestream.tiling.plan import Demand
+from tilestream.tiling.raster import Raster
+from tilestream.tiling.seams import seam_bytes
+from tilestream.tiling.window import Window
+
+SHIP_SQUARE_METRES = 100_000
+"""Four times the deck of the largest ship, which leaves room for its wake and the blur."""
+_BRIGHT_WATER = re.compile(r"m?ndwi|nd\s*[(:](?!\s*(nir|swir)).*")
+
+
+class Coast(Step):
+    """Part water from land, and trace the coastline between them."""
+
+    method: Literal["ifpa", "otsu", "mean", "kapur"] = Field(
+        default="ifpa", description="How the threshold is found: by the strips' vote, or by a classic rule."
+    )
+    threshold: float | None = Field(default=None, description="A threshold of your own, in the band's stored values.")
+    water: Literal["auto", "dark", "bright"] = Field(
+        default="auto", description="How water looks in the band. auto is bright in a water index, and otherwise dark."
+    )
+    sigma: float = Field(default=2, ge=0, le=50, description="The standard deviation of the blur, in pixels.")
+    strips: int = Field(default=15, ge=1, le=256, description="The number of horizontal strips that vote.")
+    candidates: int = Field(default=11, ge=2, le=1000, description="The number of thresholds that they vote on.")
+    trim: float = Field(
+        default=0.01, ge=0, lt=0.5, description="The share of a strip's pixels at each end that its range ignores."
+    )
+    valley: bool = Field(
+        default=True,
+        description="Move the ifpa threshold into a valley of the histogram, and draw no coast if there is one mode.",
+    )
+    shore: float = Field(
+        default=0.5,
+        gt=0,
+        lt=1,
+        description="Where in the valley, from 0 at water's level to 1 at land's. Lower values count mud as land.",
+    )
+    min_land: int | None = Field(
+        default=None,
+        ge=0,
+        description="Land of fewer pixels, such as a ship, becomes water. By default 10 ha and at least 250 pixels, "
+        "or 2000 pixels with no CRS, but at most 2% of the scene.",
+    )
+    min_water: int | None = Field(
+        default=None,
+        ge=0,
+        description="Water of fewer pixels becomes land. By default 100, but at most 2% of the scene.",
+    )
+    lakes: bool = Field(default=True, description="Keep water that reaches neither the scene's edge nor nodata.")
+    coastline: bool = Field(default=True, description="Write the coastline, as well as the mask.")
+    min_length: float = Field(default=0, ge=0, description="Leave out shorter lines, in metres (pixels with no CRS).")
+    max_vertices: int = Field(
+        default=500_000, ge=16, description="A line with more is written in parts that share its id, to bound memory."
+    )
+
+    def array_names(self) -> tuple[str, ...]:
+        return ("water",)
+
+    def table_names(self) -> tuple[str, ...]:
+        return ("coastline",) if self.coastline else ()
+
+    def select(self, scene: Scene) -> Scene:
+        if self.band is not None:
+            return scene.single(self.band)
+        scene = scene.subset(self.bands)
+        if scene.has("ndwi") or scene.has(*INDICES["ndwi"]):
+            return scene.single("ndwi")
+        if role := next(filter(scene.has, ("mndwi", "nir", "nir08", "swir1", "swir2")), None):
+            return scene.single(role)
+        if len(scene.bands) > 1 and not any(band.role for band in scene.bands):
+            raise TilestreamError(
+                f"{scene.name} does not say what its {len(scene.bands)} bands are. Name them, as in --band-names "
+                "blue,green,red,nir, or choose an infrared one with --band."
+            )
+        return scene.single()
+
+    def demand(self, scene: Scene) -> Demand:
+        tracing = SORTING_BYTES + self.max_vertices * VERTEX_BYTES
+        return Demand(
+            pixel_bytes=2 * SEGMENT_BYTES if self.coastline else LABEL_BYTES,
+            halo=blur_radius(self.sigma) + 1,
+            task_bytes=3 * HISTOGRAM_BYTES,
+            summary_bytes=self.strips * STRIP_BYTES,
+            solve_bytes=max(seam_bytes(scene.grid.shape, 5), self.coastline * tracing),
+            side=1024,
+            passes=("histogram",) * (self.threshold is None) + self.drawing_passes,
+            advice="lower --max-vertices" if self.coastline else "",
+        )
+
+    @property
+    def drawing_passes(self) -> tuple[str, ...]:
+        return ("threshold", "sieve", "water", *self.table_names())
+
+    def learn(self, scene: Scene) -> Job[CoastModel]:
+        role = scene.bands[0].role or ""
+        bright = self.water == "bright" or (self.water == "auto" and bool(_BRIGHT_WATER.fullmatch(role)))
+        known: dict[str, Any] = {"step": self, "role": role or None, "water": "bright" if bright else "dark"}
+        if self.band is None and role in ("grey", *RGB):
+            warn(f"{scene.name} has only visible light, in which muddy water can pass for land. Infrared does better.")
+        if self.threshold is not None:
+            return CoastModel(**known, threshold=self.threshold)
+        strips = yield from strip_histograms(scene.raster, self.sigma, self.strips)
+        if not strips.histograms:
+            raise no_valid_pixel(scene)
+        sign = -1 if bright else 1
+        counts, edges = even_counts(strips.whole, 128)
+        known["histogram"] = Counts(low=edges[0], high=edges[-1], counts=np.rint(counts).astype(int).tolist())
+        strips = strips.negated() if bright else strips
+        vote = Vote.of(strips, self, sign) if self.method == "ifpa" else None
+        level = self._level(scene, strips, sign * vote.threshold if vote else None)
+        if isinstance(level, str):
+            warn(f"{scene.name} shows no coast: it seems to be all {level}. If that is wrong, give --threshold.")
+            return CoastModel(**known, vote=vote, all=level)
+        return CoastModel(**known, vote=vote, threshold=sign * level)
+
+    def _level(self, scene: Scene, strips: Strips, fused: float | None) -> float | Cover:
+        """The threshold on a scale where water is dark, or the scene's only cover."""
+        whole = strips.whole
+        evidence = Evidence(whole, self.sigma, _is_index(scene, whole), strips.calm / whole.total, _dark(scene, whole))
+        if is_constant(whole) or (fused is not None and self.valley):
+            return evidence.settle(fused or 0, self.shore)
+        return getattr(bilevel, self.method)(whole) if fused is None else fused
+
+    def least_areas(self, scene: Scene) -> tuple[int, int]:
+        """Of land and of water, in pixels."""
+        most = scene.raster.frame.pixels // 50
+        ship = max(Ruler(scene.grid).pixels(SHIP_SQUARE_METRES), 250) if scene.grid.crs else 2000
+        return (
+            round(min(ship, most)) if self.min_land is None else self.min_land,
+            min(100, most) if self.min_water is None else self.min_water,
+        )
+
+
+def _is_index(scene: Scene, histogram: Histogram) -> bool:
+    """Whether the band is an index on its natural scale, and not stretched for storage."""
+    return scene.bands[0].role in INDICES and max(abs(histogram.quantile(share)) for share in (0.05, 0.95)) <= 1
+
+
+def _dark(scene: Scene, histogram: Histogram) -> float:
+    """A level that only water stays below: a reflectance of 6%, or a fifth of an 8-bit picture's range."""
+    band, dtype = scene.bands[0], scene.raster.dtype
+    if histogram.lows[0] < -1:
+        return -math.inf
+    if dtype == np.uint8:
+        return 50
+    return (0.06 - band.offset) / band.scale if band.scale else -math.inf
+
+
+class Counts(BaseModel, frozen=True, allow_inf_nan=False):
+    """A histogram of the blurred band, in even bins."""
+
+    low: float
+    high: float
+    counts: list[int]
+
+
+class Vote(BaseModel, frozen=True, allow_inf_nan=False):
+    """How the strips voted, in the band's own values."""
+
+    intervals: list[tuple[float, float] | None]
+    """From the top strip down; None for a strip with no valid pixel."""
+    candidates: list[float]
+    votes: list[int]
+    threshold: float
+
+    @classmethod
+    def of(cls, strips: Strips, step: Coast, sign: int) -> Vote:
+        zones = {number: dark_zone(one, step.trim) for number, one in strips.histograms.items()}
+        fusion = fuse(np.array(list(zones.values())), step.candidates)
+        shown = {number: (sign * low, sign * high)[::sign] for number, (low, high) in zones.items()}
+        return cls(
+            intervals=[shown.get(number) for number in range(step.strips)],  # type: ignore[misc]
+            candidates=(sign * fusion.candidates)[::sign].tolist(),
+            votes=fusion.votes[::sign].tolist(),
+            threshold=sign * fusion.threshold,
+        )
+
+
+class CoastModel(Model):
+    adjustable: ClassVar[frozenset[str]] = Model.adjustable | {
+        *("min_land", "min_water", "lakes", "coastline", "min_length", "max_vertices")
+    }
+
+    step: Coast
+    role: str | None
+    """What the band was, where that is known."""
+    water: Literal["dark", "bright"]
+    threshold: float | None = Field(default=None, allow_inf_nan=False)
+    all: Cover | None = None
+    """In place of a threshold: the only cover of a scene that has no coast."""
+    vote: Vote | None = None
+    histogram: Counts | None = None
+
+    @model_validator(mode="after")
+    def _has_one_answer(self) -> Self:
+        if (self.threshold is None) == (self.all is None):
+            raise ValueError("it needs either threshold or all")
+        return self
+
+    def select(self, scene: Scene) -> Scene:
+        chosen = self.step.band is not None or self.step.bands is not None or len(scene.bands) == 1
+        return self.step.select(scene) if chosen or self.role is None else scene.single(self.role)
+
+    def demand(self, scene: Scene) -> Demand:
+        return replace(self.step.demand(scene), passes=self.step.drawing_passes)
+
+    def draw(self, scene: Scene) -> Job[Findings]:
+        step, sign = self.step, -1 if self.water == "bright" else 1
+        level = sign * self.threshold if self.threshold is not None else math.inf if self.all == "water" else -math.inf
+        work = partial(_split, scene.raster, step.sigma, sign, level, step.coastline)
+        split = yield Pass("threshold", work, arrays={"codes": CODES}, halo=blur_radius(step.sigma) + 1)
+        sieve = Sieve(split.arrays["codes"], *step.least_areas(scene), step.lakes)
+        sieved = yield from sieve.publish(split.records, lambda tile: split.records.load(tile).land)
+        water, valid = sieved.summary.tolist()
+        if not valid:
+            raise no_valid_pixel(scene)
+        tables = {}
+        if step.coastline:
+            mask = sieved.arrays["water"]
+            lines = trace_coastline(split.records, mask, scene.grid, step.min_length, step.max_vertices)
+            tables["coastline"] = yield from lines
+        summary: dict[str, Any] = {"band": scene.bands[0].label or "1", "water": self.water, "method": step.method}
+        summary |= {"threshold": self.threshold, "water_share": water / valid}
+        summary |= {"min_land": sieve.min_land, "min_water": sieve.min_water}
+        if self.vote:
+            summary |= {"fused": self.vote.threshold, "intervals": self.vote.intervals, "votes": self.vote.votes}
+        return Findings(self, summary, tables)
+
+
+def _split(raster: Raster, sigma: float, sign: int, level: float, trace: bool, tile: Window) -> Piece:
+    """Threshold a tile: its codes for the sieve, its land's border, and its segments of the contour."""
+    values, valid, window = raster.around(tile, blur_radius(sigma) + 1)
+    levels = blur(values[0], valid, sigma)
+    if sign < 0:
+        np.negative(levels, out=levels)
+    codes = encode(levels < np.float64(level), valid, window, tile)
+    # A tile traces the squares of four pixels whose top left it holds.
+    squares = tile._replace(bottom=tile.bottom + 1, right=tile.right + 1).overlap(window).inside(window)
+    segments = march(levels[squares], valid[squares], level, tile[:2], raster.shape[1]) if trace else None
+    return Piece({"codes": codes}, record=Shores(label_land(codes, tile).border(), segments))

@@ -1,0 +1,65 @@
+"""The histograms of a blurred scene's horizontal strips, gathered from tiles so that no strip is ever held whole."""
+
+from __future__ import annotations
+
+from functools import partial, reduce
+from typing import NamedTuple
+
+import numpy as np
+
+from tilestream.methods.blur import blur, blur_radius
+from tilestream.methods.histogram import Histogram, count_values, merge_histograms
+from tilestream.methods.waterline import count_calm
+from tilestream.tiling.passes import Job, Pass, Piece
+from tilestream.tiling.raster import Raster
+from tilestream.tiling.window import Window
+
+STRIP_BINS = 8192
+STRIP_BYTES = 24 * STRIP_BINS
+
+_EMPTY = Histogram(np.empty(0), np.empty(0), np.empty(0, np.int64))
+_add = partial(merge_histograms, most=STRIP_BINS)
+
+
+class Strips(NamedTuple):
+    histograms: dict[int, Histogram]
+    """By number from the top, for the strips that have a valid pixel."""
+    calm: int
+    """The number of pixels that hardly differ from the next, before the blur."""
+
+    @property
+    def whole(self) -> Histogram:
+        return reduce(_add, self.histograms.values(), _EMPTY)
+
+    def negated(self) -> Strips:
+        turned = {
+            number: Histogram(0 - one.highs[::-1], 0 - one.lows[::-1], one.counts[::-1], one.dropped)
+            for number, one in self.histograms.items()
+        }
+        return Strips(turned, self.calm)
+
+
+def strip_histograms(raster: Raster, sigma: float, count: int) -> Job[Strips]:
+    halo = max(blur_radius(sigma), 1)
+    outcome = yield Pass("histogram", partial(_count, raster, sigma, count, halo), _merge, halo=halo)
+    return Strips(dict(sorted(outcome.summary.histograms.items())), outcome.summary.calm)
+
+
+def _count(raster: Raster, sigma: float, count: int, halo: int, tile: Window) -> Piece:
+    block = raster.around(tile, halo)
+    levels = blur(block.values[0], block.valid, sigma)
+    if raster.dtype.kind != "f" and raster.dtype.itemsize <= 2:
+        # Whole levels, as in the paper, can be counted without sorting.
+        levels = np.rint(levels, out=levels).astype(raster.dtype)
+    histograms = {}
+    for number, strip in enumerate(raster.frame.strips(count)):
+        part = strip.overlap(tile)
+        if part.pixels and (valid := block.valid[part.inside(block.window)].copy()).any():
+            histograms[number] = _add(count_values(levels[part.inside(block.window)].copy(), valid), _EMPTY)
+    return Piece(summary=Strips(histograms, count_calm(block.values[0], block.valid, *tile.inside(block.window))))
+
+
+def _merge(first: Strips, second: Strips) -> Strips:
+    shared = first.histograms.keys() & second.histograms.keys()
+    added = {number: _add(first.histograms[number], second.histograms[number]) for number in shared}
+    return Strips(first.histograms | second.histograms | added, first.calm + second.calm)
