@@ -2,6 +2,6 @@
 steps:
   - urban:
       edges: ants
-      strictness: 2
+      strictness: 3.4
       hysteresis: 0.3
       min_length: 8

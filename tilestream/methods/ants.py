@@ -10,7 +10,7 @@ An iteration is then the same arithmetic at every pixel, with no scattered acces
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,6 +25,8 @@ FAINTEST, STRONGEST = np.float32(1e-4), np.float32(1e7)
 """Ants tell pheromone apart between these multiples of its first value, whose powers stay within float32."""
 WAVE = 8
 """Iterations that go down the rows together, so that the rows between the first and the last stay in the cache."""
+LANES = 16
+"""Rows are taken in whole vectors where they can be, since a pixel that is left over costs as much as a vector."""
 COLONY_BYTES = 52
 
 
@@ -87,13 +89,15 @@ def run_colony(
     column of their first pixel.
     """
     rows, cols = valid.shape
-    margin = rules.iterations
+    bordered = rows + 2, cols + 2
     colony = Colony(
-        np.pad(np.where(valid, brightness, np.float32(0)), 1),
-        np.pad(gradient, 1),
-        *np.zeros((2, rows + 2, cols + 2), np.float32),
-        *np.ones((2, rows + 2, cols + 2), np.float32),
-        np.zeros((4, rows + margin, cols + margin), np.float32),
+        brightness=np.pad(np.where(valid, brightness, np.float32(0)), 1),
+        gradient=np.pad(gradient, 1),
+        across=np.zeros(bordered, np.float32),
+        down=np.zeros(bordered, np.float32),
+        pheromone=np.ones(bordered, np.float32),
+        scent=np.ones(bordered, np.float32),
+        ants=np.zeros((4, rows + rules.iterations, cols + rules.iterations), np.float32),
     )
     _settle(colony, valid, rules, key)
     objective = _run(colony, rules, key, (wanted[0].start, wanted[1].start, wanted[0].stop, wanted[1].stop))
@@ -101,7 +105,7 @@ def run_colony(
 
 
 @inlined
-def _mix(value: int) -> np.uint32:
+def _mix(value: int | np.uint32) -> np.uint32:
     """Wellons's lowbias32 hash."""
     bits = np.uint32(value)
     bits = np.uint32(np.uint32(bits ^ (bits >> np.uint32(16))) * np.uint32(0x7FEB352D))
@@ -159,7 +163,8 @@ def _run(colony: Colony, rules: Rules, key: tuple[int, int, int], wanted: tuple[
                 # Each iteration keeps two rows behind the one before, and covers only what can still reach `wanted`.
                 row, reach = front - 2 * (time - first), 2 * (rules.iterations - time) - 1
                 top, bottom = max(wanted[0] - reach, 0), min(wanted[2] + reach, rows)
-                left, right = max(wanted[1] - reach, 0), min(wanted[3] + reach, cols)
+                left = max(wanted[1] - reach, 0)
+                right = min(left - (left - wanted[3] - reach) // LANES * LANES, cols)
                 if top <= row < bottom:
                     _move(colony, rules, _stream(key, time + 1, row, left), time, row, left, right, lengths)
                     if wanted[0] <= row < wanted[2]:
@@ -178,7 +183,7 @@ def _total(values: np.ndarray) -> int:
 
 
 @inlined
-def _deal(ants: float, left: float, ahead: float, right: float, bits: int) -> tuple[float, float, float, float]:
+def _deal(ants: float, left: float, ahead: float, right: float, bits: np.uint32) -> tuple[Any, Any, Any, Any]:
     """How many ants turn left, go ahead and turn right, given the weights, and the ants for each unit of weight."""
     share = ants / (left + ahead + right + np.float32(1e-32))
     chance = (np.float32(np.int32(bits & 255)) + np.float32(0.5)) * np.float32(1 / 256)
@@ -189,7 +194,7 @@ def _deal(ants: float, left: float, ahead: float, right: float, bits: int) -> tu
 
 @inlined
 def _move(
-    colony: Colony, rules: Rules, stream: int, time: int, row: int, left: int, right: int, lengths: np.ndarray
+    colony: Colony, rules: Rules, stream: np.uint32, time: int, row: int, left: int, right: int, lengths: np.ndarray
 ) -> None:
     """Turn the ants in part of a row to their new headings, and note the expected length of each pixel's steps."""
     remaining, momentum, k = rules.iterations - time, np.float32(rules.momentum), np.float32(rules.k)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from tilestream.compiled import inlined, kernel
@@ -11,8 +13,8 @@ from tilestream.methods.optimal import best_partitions
 STRENGTHS = 16
 """Strength is kept in integers, this many to a grey level a pixel."""
 MOST_STRENGTH = 65534
-NOISE_QUARTILES = 6
-"""Fewer than one in 20,000 gradients of white noise are this many times their lower quartile."""
+NOISE_QUARTILES = 7.5
+"""One in ten million gradients of white noise is this many times their lower quartile."""
 LEAST_THRESHOLD = 1.0
 """Below a level a pixel, an edge may be only the step from one level to the next."""
 
@@ -30,7 +32,7 @@ def gradient(brightness: np.ndarray, valid: np.ndarray) -> np.ndarray:
 def ridges(slopes: np.ndarray, valid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Where the magnitude peaks across an edge, and each pixel's normal in degrees from 0 to 179.
 
-    A pixel is no peak unless it has data on both sides.
+    No pixel on the rim of the data is a peak: its gradient is one-sided, and ants that turn there crowd along it.
     """
     peaks, normals = np.empty(valid.shape, bool), np.empty(valid.shape, np.uint8)
     _find_ridges(np.ascontiguousarray(slopes), _bordered(slopes[2], valid), peaks, normals)
@@ -45,8 +47,10 @@ def edge_threshold(strengths: Histogram, strictness: float) -> float:
     """A multiple of Otsu's threshold of the quantised strengths, kept above the noise, in levels a pixel."""
     if len(strengths.counts) < 2:
         return LEAST_THRESHOLD
-    split = best_partitions(strengths.values, strengths.counts, 2).starts(2)[1]
-    otsu = float(strengths.values[split - 1 : split + 1].mean())
+    # Ants crowd on the strongest edges. Square roots keep those few from drawing the split up to themselves.
+    roots = np.sqrt(strengths.values)
+    split = best_partitions(roots, strengths.counts, 2).starts(2)[1]
+    otsu = float(roots[split - 1 : split + 1].mean()) ** 2
     # Otsu's method splits any histogram, even that of open water.
     noise = NOISE_QUARTILES * strengths.quantile(0.25)
     return max(max(strictness * otsu, noise) / STRENGTHS, LEAST_THRESHOLD)
@@ -60,7 +64,7 @@ def _bordered(plane: np.ndarray, valid: np.ndarray) -> np.ndarray:
 
 
 @inlined
-def _rise(neighbour: float, here: float) -> float:
+def _rise(neighbour: np.float32, here: np.float32) -> np.float32:
     rise = neighbour - here
     return np.float32(0) if np.isnan(rise) else rise
 
@@ -81,7 +85,7 @@ def _scharr(plane: np.ndarray, slopes: np.ndarray) -> None:
 
 
 @inlined
-def _degrees(x: float, y: float) -> int:
+def _degrees(x: Any, y: Any) -> np.int32:
     """The direction of (x, y), from 0 to 179. The arctangent is a parabola, good to a quarter of a degree."""
     ratio = min(abs(x), abs(y)) / max(abs(x), abs(y), np.float32(1e-30))
     angle = np.int32(ratio * (np.float32(60.64) - np.float32(15.64) * ratio) + np.float32(0.5))
@@ -96,8 +100,9 @@ def _find_ridges(slopes: np.ndarray, magnitude: np.ndarray, peaks: np.ndarray, n
         across, down, peak, normal = slopes[0, row], slopes[1, row], peaks[row], normals[row]
         for col in range(peak.size):
             here, angle = level[col + 1], _degrees(across[col], down[col])
+            inland = ~np.isnan(level[col] + level[col + 2] + above[col + 1] + below[col + 1])
             # Of two equal pixels, the first is the peak.
-            peak[col] = (
+            peak[col] = inland & (
                 (((angle < 23) | (angle >= 158)) & (level[col] < here) & (here >= level[col + 2]))
                 | ((angle >= 23) & (angle < 68) & (above[col] < here) & (here >= below[col + 2]))
                 | ((angle >= 68) & (angle < 113) & (above[col + 1] < here) & (here >= below[col + 1]))

@@ -8,7 +8,7 @@ A point is the complex number col + i row, with whole numbers at the centres of 
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from tilestream.compiled import inlined, kernel
 
 MARGIN = 8
 """How far a cell sees into its neighbours."""
-VOTING_ANGLE = 10
+VOTING_ANGLE = 7
 WALKING_ANGLE = 28
 """The degrees by which a pixel's direction may differ from a line that it votes for, and from one that takes it."""
 
@@ -35,46 +35,55 @@ class Voting(NamedTuple):
     min_length: float
     max_gap: int
 
-    @property
-    def angles(self) -> int:
-        return round(180 / self.theta_step)
-
-    @property
-    def spread(self) -> int:
-        """The angles on each side of its own that a pixel votes for."""
-        return round(VOTING_ANGLE * self.angles / 180)
-
-    @property
-    def distances(self) -> int:
-        return 2 * int((self.cell + 2 * MARGIN) * 0.5**0.5 / self.rho_step + 2) + 1
-
-    @property
-    def bytes(self) -> int:
-        """The size of the `Desk`."""
-        return 10 * self.angles * self.distances + (self.cell + 2 * MARGIN) ** 2 * (40 + 8 * self.spread)
-
 
 class Desk(NamedTuple):
-    """The arrays that serve one cell after another."""
+    """The arrays that serve one cell after another. A line is a number: `angle * distances + distance`."""
 
-    cosines: np.ndarray
-    sines: np.ndarray
-    middles: np.ndarray
-    """Where rho = 0 is in `votes`. These three run on past both ends of the angles by the spread of a vote."""
+    normals: np.ndarray
+    """The unit normal at each angle."""
+    spread: int
+    distances: int
     votes: np.ndarray
     queue: np.ndarray
     behind: np.ndarray
     """The first line that waits with each number of votes, and the line behind each."""
-    found: np.ndarray
     firsts: np.ndarray
-    """The first pixel with each direction. Pixels are in order of direction."""
+    """The first pixel with each direction, in degrees. Pixels are in order of direction."""
     x: np.ndarray
     y: np.ndarray
     """From the middle of the cell."""
     ballots: np.ndarray
-    """The lines for which each pixel voted."""
+    voting: np.ndarray
+    """The lines for which each pixel voted, as (turn, pixel), and whether its votes still stand."""
     members: np.ndarray
+    """Pixels or lines that have been picked out."""
     tally: np.ndarray
+    """The pixels at each step of a walk."""
+
+    @classmethod
+    def of(cls, voting: Voting) -> Desk:
+        side, angles = voting.cell + 2 * MARGIN, round(180 / voting.theta_step)
+        spread, distances = round(VOTING_ANGLE * angles / 180), 2 * int(side * 0.5**0.5 / voting.rho_step + 2) + 1
+        pixels, lines = side * side, angles * distances
+        return cls(
+            normals=np.exp(1j * np.pi * np.arange(angles) / angles),
+            spread=spread,
+            distances=distances,
+            votes=np.zeros(lines, np.uint16),
+            queue=np.full(pixels + 1, -1, np.int32),
+            behind=np.empty(lines, np.int32),
+            firsts=np.empty(182, np.uint32),
+            x=np.empty(pixels, np.float32),
+            y=np.empty(pixels, np.float32),
+            ballots=np.empty((2 * spread + 1, pixels), np.uint32),
+            voting=np.empty(pixels, bool),
+            members=np.empty(max(pixels, lines) + 1, np.uint32),
+            tally=np.zeros(side, np.int32),
+        )
+
+    @property
+    def nbytes(self) -> int:
+        return sum(getattr(part, "nbytes", 0) for part in self)
 
 
 def find_segments(
@@ -85,24 +94,7 @@ def find_segments(
     `directions` holds each edge pixel's normal in degrees from 0 to 179, and more than that elsewhere. It starts at
     the scene's pixel `corner`, and covers all of the scene within `MARGIN` of the box.
     """
-    side, spread = voting.cell + 2 * MARGIN, voting.spread
-    numbers = np.arange(-spread, voting.angles + spread + 1) % voting.angles
-    theta, lines = numbers * np.pi / voting.angles, voting.angles * voting.distances
-    desk = Desk(
-        (np.cos(theta) / voting.rho_step).astype(np.float32),
-        (np.sin(theta) / voting.rho_step).astype(np.float32),
-        (numbers * voting.distances + voting.distances // 2).astype(np.uint32),
-        np.zeros(lines, np.uint16),
-        np.full(side * side + 1, -1, np.int32),
-        np.empty(lines + 1, np.int32),
-        np.empty(max(side * side, lines) + 1, np.uint32),
-        np.empty(182, np.uint32),
-        *np.empty((2, side * side), np.float32),
-        np.empty((side * side, 2 * spread + 1), np.uint32),
-        np.empty(side * side + 1, np.uint32),
-        np.zeros(side + 1, np.int32),
-    )
-    return _search_cells(desk, directions, corner, cells, voting)
+    return _search_cells(Desk.of(voting), directions, corner, cells, voting)
 
 
 @kernel
@@ -115,15 +107,16 @@ def _search_cells(
             pixels = _gather(desk, directions, row - corner[0], col - corner[1], voting.cell)
             if count + pixels > segments.size:
                 segments = np.concatenate((segments, np.zeros(segments.size // 2 + pixels, SEGMENT)))
-            count += _search(desk, _vote(desk, voting), row, col, voting, segments[count:])
+            _fill_ballots(desk, pixels, voting.rho_step)
+            count += _search(desk, _vote(desk, pixels, voting.min_votes), row, col, voting, segments[count:])
     return segments[:count].copy()
 
 
 @kernel
-def _gather(desk: Desk, directions: np.ndarray, top: int, left: int, cell: int) -> int:
+def _gather(desk: Desk, directions: np.ndarray, top: int, left: int, cell: int) -> Any:
     """List the edge pixels of a cell and its margin, in order of direction, and count them."""
     first_row, first_col = max(top - MARGIN, 0), max(left - MARGIN, 0)
-    found, firsts, count = desk.found, desk.firsts, np.uint64(0)
+    found, firsts, count = desk.members, desk.firsts, np.uint64(0)
     for row in range(first_row, min(top + cell + MARGIN, directions.shape[0])):
         line = directions[row, first_col : left + cell + MARGIN]
         for col in range(line.size):
@@ -143,22 +136,40 @@ def _gather(desk: Desk, directions: np.ndarray, top: int, left: int, cell: int) 
 
 
 @kernel
-def _vote(desk: Desk, voting: Voting) -> int:
-    """Cast the votes and queue the lines that have enough. Returns the most that any has."""
-    votes, ballots, found = desk.votes, desk.ballots, desk.found
-    angles, count = desk.cosines.size - ballots.shape[1], np.uint64(0)
-    votes[:] = 0
+def _fill_ballots(desk: Desk, pixels: int, rho_step: float) -> None:
+    """Each pixel picks its line at the angle nearest to its own direction, and at each angle within the spread."""
+    angles, distances = desk.normals.size, desk.distances
+    own, (outward, sideways) = np.empty(pixels, np.int32), np.empty((2, pixels), np.float32)
     for direction in range(180):
-        first = np.uint64((direction * angles + 90) // 180)
+        angle = (direction * angles + 90) // 180
+        back = (desk.normals[angle].conjugate() if angle < angles else -1 + 0j) * (1 / rho_step)
         for pixel in range(desk.firsts[direction], desk.firsts[direction + 1]):
-            x, y = desk.x[pixel], desk.y[pixel]
-            for turn in range(np.uint64(ballots.shape[1])):
-                rho = np.int32(np.rint(x * desk.cosines[first + turn] + y * desk.sines[first + turn]))
-                line = ballots[pixel, turn] = np.uint32(desk.middles[first + turn] + rho)
-                total = votes[line] = votes[line] + 1
-                found[count] = line
-                count += np.uint64(total == voting.min_votes)
-    most = 0
+            point = complex(desk.x[pixel], desk.y[pixel]) * back
+            own[pixel], outward[pixel], sideways[pixel] = angle, point.real, point.imag
+    for turn in range(-desk.spread, desk.spread + 1):
+        cosine, sine = (
+            np.float32(desk.normals[abs(turn)].real),
+            np.float32(desk.normals[abs(turn)].imag * np.sign(turn)),
+        )
+        ballots = desk.ballots[turn + desk.spread]
+        for pixel in range(pixels):
+            angle, rho = own[pixel] + turn, np.int32(np.rint(outward[pixel] * cosine + sideways[pixel] * sine))
+            # Half a turn further on, a line has the opposite rho.
+            wrapped = angle + angles if angle < 0 else angle - angles if angle >= angles else angle
+            ballots[pixel] = wrapped * distances + distances // 2 + (rho if wrapped == angle else -rho)
+
+
+@kernel
+def _vote(desk: Desk, pixels: int, min_votes: int) -> int:
+    """Count the ballots, and queue the lines that have enough votes. Returns the most that any has."""
+    votes, found, count, most = desk.votes, desk.members, np.uint64(0), 0
+    votes[:], desk.voting[:pixels] = 0, True
+    for turn in range(desk.ballots.shape[0]):
+        ballots = desk.ballots[turn]
+        for pixel in range(pixels):
+            line = found[count] = ballots[pixel]
+            total = votes[line] = votes[line] + 1
+            count += np.uint64(total == min_votes)
     for line in found[:count]:
         _enqueue(desk, line)
         most = max(most, votes[line])
@@ -173,69 +184,48 @@ def _enqueue(desk: Desk, line: int) -> None:
 @kernel
 def _search(desk: Desk, most: int, row: int, col: int, voting: Voting, segments: np.ndarray) -> int:
     """Take the lines from the strongest down, and of equals the last queued. Returns the number of segments."""
-    count, spread = 0, desk.ballots.shape[1] // 2
-    distances = desk.votes.size // (desk.cosines.size - desk.ballots.shape[1])
+    count = 0
     for level in range(most, voting.min_votes - 1, -1):
         while desk.queue[level] >= 0:
             line = desk.queue[level]
             desk.queue[level] = desk.behind[line]
             # A line that has lost votes since it was queued only moves down the queue.
             if desk.votes[line] == level:
-                angle, rho = line // distances + spread, line % distances - distances // 2
-                normal = complex(desk.cosines[angle], desk.sines[angle]) * voting.rho_step
-                degrees = line // distances * 180 * distances // desk.votes.size
-                if not _cut(
-                    desk, normal * (rho * voting.rho_step), normal * 1j, degrees, row, col, voting, segments[count]
-                ):
-                    continue
-                count += 1
-            if desk.votes[line] >= voting.min_votes:
+                members, start, end = _follow(desk, line, voting)
+                _withdraw(desk, members)
+                if start != end:
+                    _take(desk, members, start, end, row, col, voting.cell, segments[count])
+                    count += 1
+            if voting.min_votes <= desk.votes[line] < level:
                 _enqueue(desk, line)
     return count
 
 
 @inlined
-def _cut(
-    desk: Desk, point: complex, along: complex, degrees: int, row: int, col: int, voting: Voting, segment: np.void
-) -> bool:
-    """Make a segment of the best run on a line, if it is long enough, and withdraw its pixels."""
+def _follow(desk: Desk, line: int, voting: Voting) -> tuple[int, complex, complex]:
+    """The number of members in the best run on a line, and its ends, which are equal if it is too short."""
+    angle, rho = divmod(line, desk.distances)
+    point, along = desk.normals[angle] * ((rho - desk.distances // 2) * voting.rho_step), desk.normals[angle] * 1j
     # A longer line may have no more than this in the cell, so the full minimum waits until segments are joined.
-    least = min(voting.min_length, 2 * MARGIN)
+    least = min(voting.min_length, MARGIN) - 1e-6
     # The grid of votes is coarse, so the line is walked again where its pixels turn out to lie.
     for _ in range(2):
-        count, steps = _walk(desk, point, along, degrees, voting)
-        if count < 2 or (steps - 1) / max(abs(along.real), abs(along.imag)) + 1 < least - 1:
-            return False
+        count, steps = _walk(desk, point, along, angle * 180 // desk.normals.size, voting)
+        if count < 2 or steps - 1 < (least - 2) * max(abs(along.real), abs(along.imag)):
+            return count, 0j, 0j
         point, along = _fit(desk, count)
     first, last = _extent(desk, count, point, along)
-    if last - first < least - 1e-6:
-        return False
-    half, middle = voting.cell // 2, point + along * (first + last) / 2
-    centre = complex(col + half, row + half)
-    segment.start, segment.end = centre + point + along * first, centre + point + along * last
-    segment.row, segment.col, segment.support = row, col, _withdraw(desk, count, -half, voting.cell - half)
-    # The slack keeps two cells from each leaving a line along their seam to the other.
-    segment.anchored = max(abs(middle.real), abs(middle.imag)) <= half + 1.5
-    return True
+    return (count, point + along * first, point + along * last) if last - first >= least else (count, 0j, 0j)
 
 
 @inlined
-def _walk(desk: Desk, point: complex, along: complex, degrees: int, voting: Voting) -> tuple[int, int]:
+def _walk(desk: Desk, point: complex, along: complex, degrees: int, voting: Voting) -> tuple[Any, int]:
     """List in `members` the run along a line that has the most pixels. Returns their number and the steps it spans."""
-    x, y, members, tally = desk.x, desk.y, desk.members, desk.tally
-    cosine, sine = np.float32(along.imag), np.float32(-along.real)
-    rho = np.float32(point.real * along.imag - point.imag * along.real)
-    reach, count = np.float32(max(voting.rho_step, 1) / 2 + 0.5), np.uint64(0)
-    for turn in (-180, 0, 180):
-        low, high = max(degrees + turn - WALKING_ANGLE, 0), min(degrees + turn + WALKING_ANGLE + 1, 180)
-        if low < high:
-            for pixel in range(desk.firsts[low], desk.firsts[high]):
-                members[count] = pixel
-                count += np.uint64(abs(x[pixel] * cosine + y[pixel] * sine - rho) <= reach)
-    steps, offset = x if abs(along.real) >= abs(along.imag) else y, voting.cell // 2 + MARGIN
+    members, tally, count = desk.members, desk.tally, _near(desk, point, along, degrees, voting.rho_step)
+    steps, offset = desk.x if abs(along.real) >= abs(along.imag) else desk.y, voting.cell // 2 + MARGIN
     low, high = tally.size, 0
     for member in range(count):
-        step = np.int64(steps[members[member]]) + offset
+        step: Any = np.int64(steps[members[member]]) + offset
         tally[np.uint64(step)] += 1
         low, high = min(low, step), max(high, step)
     first, last = _best_run(tally, low, high, voting.max_gap)
@@ -244,6 +234,21 @@ def _walk(desk: Desk, point: complex, along: complex, degrees: int, voting: Voti
         pixel = members[kept] = members[member]
         kept += np.uint64((first - offset <= steps[pixel]) & (steps[pixel] <= last - offset))
     return np.int64(kept), last - first + 1
+
+
+@inlined
+def _near(desk: Desk, point: complex, along: complex, degrees: int, rho_step: float) -> np.uint64:
+    """List in `members` the pixels that are near a line in both place and direction, and count them."""
+    cosine, sine = np.float32(along.imag), np.float32(-along.real)
+    rho = np.float32(point.real * along.imag - point.imag * along.real)
+    reach, count = np.float32(max(rho_step, 1) / 2 + 0.5), np.uint64(0)
+    for turn in (-180, 0, 180):
+        low, high = max(degrees + turn - WALKING_ANGLE, 0), min(degrees + turn + WALKING_ANGLE + 1, 180)
+        if low < high:
+            for pixel in range(desk.firsts[low], desk.firsts[high]):
+                desk.members[count] = pixel
+                count += np.uint64(abs(desk.x[pixel] * cosine + desk.y[pixel] * sine - rho) <= reach)
+    return count
 
 
 @inlined
@@ -271,9 +276,24 @@ def _fit(desk: Desk, count: int) -> tuple[complex, complex]:
         point = complex(desk.x[desk.members[member]], desk.y[desk.members[member]])
         total, squares = total + point, squares + point * point
     centre = total * (1 / count)
-    # Squaring doubles an angle, so that points on both sides of the centre agree.
-    along = np.sqrt(squares - total * centre + 1e-9)
-    return centre, along * (1 / abs(along))
+    return centre, axis(squares - total * centre)
+
+
+@inlined
+def axis(squares: complex) -> complex:
+    """The unit direction of the best line through some points, given the sum of their squares about their centre.
+
+    Squaring doubles an angle, so that points on both sides of the centre agree. This halves it again.
+    """
+    size = norm(squares) + 1e-12
+    along = squares + size if squares.real >= 0 else (squares - size) * 1j
+    return along * (1 / norm(along))
+
+
+@inlined
+def norm(point: complex) -> float:
+    """Several times as fast as `abs`, which guards against overflow."""
+    return np.sqrt(point.real**2 + point.imag**2)
 
 
 @inlined
@@ -288,13 +308,25 @@ def _extent(desk: Desk, count: int, point: complex, along: complex) -> tuple[flo
 
 
 @inlined
-def _withdraw(desk: Desk, count: int, low: int, high: int) -> int:
-    """Take back the members' votes, and count those whose x and y are from `low` up to `high`."""
-    inside = 0
+def _withdraw(desk: Desk, count: int) -> None:
+    """Take back the members' votes. Those of a short run go too, or every line through it would be tried in turn."""
     for member in range(count):
         pixel = desk.members[member]
-        inside += (low <= min(desk.x[pixel], desk.y[pixel])) & (max(desk.x[pixel], desk.y[pixel]) < high)
-        desk.x[pixel] = np.nan  # It is near no other line.
-        for turn in range(desk.ballots.shape[1]):
-            desk.votes[desk.ballots[pixel, turn]] -= 1
-    return inside
+        if desk.voting[pixel]:
+            desk.voting[pixel] = False
+            for turn in range(desk.ballots.shape[0]):
+                desk.votes[desk.ballots[turn, pixel]] -= 1
+
+
+@inlined
+def _take(desk: Desk, count: int, start: complex, end: complex, row: int, col: int, cell: int, segment: Any) -> None:
+    """Fill in a segment, and keep its members from any other."""
+    half, middle, support = cell // 2, (start + end) * 0.5, 0
+    for member in range(count):
+        pixel = desk.members[member]
+        support += (-half <= min(desk.x[pixel], desk.y[pixel])) & (max(desk.x[pixel], desk.y[pixel]) < cell - half)
+        desk.x[pixel] = np.nan
+    segment.start, segment.end = start + complex(col + half, row + half), end + complex(col + half, row + half)
+    segment.row, segment.col, segment.support = row, col, support
+    # The slack keeps two cells from each leaving a line along their seam to the other.
+    segment.anchored = max(abs(middle.real), abs(middle.imag)) <= half + 1.5

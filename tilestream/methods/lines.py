@@ -7,11 +7,12 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 from itertools import chain
+from typing import Any
 
 import numpy as np
 
 from tilestream.compiled import inlined, kernel
-from tilestream.methods.hough import SEGMENT, Voting
+from tilestream.methods.hough import SEGMENT, Voting, axis, norm
 
 STRAY = 1.25
 """How far from a joined line the ends of its two parts may lie, in pixels."""
@@ -69,22 +70,26 @@ def draw_lines(lines: np.ndarray, top: int, left: int, shape: tuple[int, int]) -
 def _join_row(segments: np.ndarray, first: int, owners: np.ndarray, lines: np.ndarray, voting: Voting) -> None:
     """Join each segment from `first` on to those before it, in its own cell and the cells that touch it."""
     gap, stray = voting.max_gap + 0.5, max(STRAY, voting.rho_step / 2)
-    starts, ends, cols = segments.start, segments.end, segments.col.copy()
+    starts, ends, cols = segments["start"], segments["end"], segments["col"].copy()
     slack = gap / 2 + stray
     left, right = np.minimum(starts.real, ends.real) - slack, np.maximum(starts.real, ends.real) + slack
     top, bottom = np.minimum(starts.imag, ends.imag) - slack, np.maximum(starts.imag, ends.imag) + slack
     parents = np.arange(lines.size)
     for new in range(first, segments.size):
-        low, high = cols[new] - voting.cell, cols[new] + voting.cell + 1
-        above = np.searchsorted(cols[:first], low), np.searchsorted(cols[:first], high)
-        beside = first + np.searchsorted(cols[first:new], low), new
-        for begin, stop in (above, beside):
+        if new == first or cols[new] != cols[new - 1]:
+            low, high = cols[new] - voting.cell, cols[new] + voting.cell + 1
+            above = np.searchsorted(cols[:first], low), np.searchsorted(cols[:first], high)
+            beside = first + np.searchsorted(cols[first:new], low)
+        for begin, stop in (above, (beside, new)):
             for old in range(np.uint64(begin), np.uint64(stop)):
                 across = (left[old] <= right[new]) & (left[new] <= right[old])
                 if across & (top[old] <= bottom[new]) & (top[new] <= bottom[old]):
                     one, other = _root(parents, owners[old]), _root(parents, owners[new])
-                    if one != other and _absorb(lines[one], lines[other], gap, stray):
-                        parents[other] = one
+                    if one != other and _alike(lines[one], lines[other]):
+                        if _absorb(lines[one], lines[other], gap, stray):
+                            parents[other] = one
+                        else:
+                            _trim(lines[other], lines[one], stray)
     for segment in range(segments.size):
         owners[segment] = _root(parents, owners[segment])
 
@@ -97,18 +102,33 @@ def _root(parents: np.ndarray, line: int) -> int:
 
 
 @inlined
-def _absorb(line: np.void, other: np.void, gap: float, stray: float) -> bool:
+def _alike(line: Any, other: Any) -> bool:
+    """Whether their directions are within some 27 degrees."""
+    turn = (line.end - line.start) * (other.end - other.start).conjugate()
+    return abs(turn.imag) <= 0.5 * abs(turn.real)
+
+
+@inlined
+def _trim(line: Any, other: Any, stray: float) -> None:
+    """Cut back an end that lies on another line, as where two cells each see a bend in the margin that they share."""
+    length = norm(other.end - other.start)
+    back = (other.end - other.start).conjugate() * (1 / length)
+    start, end = (line.start - other.start) * back, (line.end - other.start) * back
+    if 0 < start.real < length and abs(start.imag) <= stray and not -1 <= end.real <= length + 1:
+        line.start += (line.end - line.start) * ((min(max(end.real, 0), length) - start.real) / (end - start).real)
+    elif 0 < end.real < length and abs(end.imag) <= stray and not -1 <= start.real <= length + 1:
+        line.end += (line.start - line.end) * ((min(max(start.real, 0), length) - end.real) / (start - end).real)
+
+
+@inlined
+def _absorb(line: Any, other: Any, gap: float, stray: float) -> bool:
     """Make one line of two, if both lie on the line that fits them best and the gap between them is small."""
     span, other_span = line.end - line.start, other.end - other.start
-    turn = span * other_span.conjugate()
-    if abs(turn.imag) > 0.5 * abs(turn.real):
-        return False
-    length, other_length = abs(span), abs(other_span)
+    length, other_length = norm(span), norm(other_span)
     share, apart = other_length / (length + other_length), (other.start + other.end - line.start - line.end) * 0.5
     centre = line.start + span * 0.5 + apart * share
-    # The sum of the squares of all points of both, taken from the centre, has twice the angle of the best line.
-    along = np.sqrt((length * span**2 + other_length * other_span**2) * (1 / 12) + length * share * apart**2)
-    along *= 1 / abs(along)
+    own_squares = (length * span * span + other_length * other_span * other_span) * (1 / 12)
+    along = axis(own_squares + length * share * apart * apart)
     back = along.conjugate()
     a, b = (line.start - centre) * back, (line.end - centre) * back
     c, d = (other.start - centre) * back, (other.end - centre) * back

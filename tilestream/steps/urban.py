@@ -14,7 +14,7 @@ from tilestream.io.vectors import WRITER_BYTES
 from tilestream.methods.ants import COLONY_BYTES, Rules, attractiveness
 from tilestream.methods.edges import edge_threshold
 from tilestream.methods.histogram import HISTOGRAM_BYTES
-from tilestream.methods.hough import Voting
+from tilestream.methods.hough import Desk, Voting
 from tilestream.methods.levels import Scale
 from tilestream.steps.base import Findings, Model, Step
 from tilestream.steps.edges import NO_EDGE, PHEROMONE, Detector, Survey, link_edges, survey
@@ -43,7 +43,7 @@ class Urban(Step):
     )
     blur: float = Field(default=1.0, ge=0, le=20, description="The sigma of the Gaussian blur before all else.")
     strictness: float = Field(
-        default=1.25, gt=0, description="The threshold as a multiple of Otsu's. Raise it for fewer, stronger edges."
+        default=2.0, gt=0, description="The threshold as a multiple of Otsu's. Raise it for fewer, stronger edges."
     )
     threshold: float | None = Field(
         default=None,
@@ -65,7 +65,7 @@ class Urban(Step):
     k: float = Field(default=0.1, ge=0, le=10, description="A step's length D is 1 + k times its change in grey level.")
     d0: float = Field(default=1.0, ge=0.1, description="The scale of D in the damped and logistic attractiveness.")
     momentum: float = Field(
-        default=6.0, ge=0.01, le=100, description="The factor by which an ant prefers going straight on to a turn."
+        default=10.0, ge=0.01, le=100, description="The factor by which an ant prefers going straight on to a turn."
     )
     first_pheromone: float = Field(default=0.01, ge=1e-6, le=1, description="The pheromone on every pixel at first.")
     deposit: float = Field(
@@ -125,7 +125,7 @@ class Urban(Step):
         return Demand(
             pixel_bytes=56 + COLONY_BYTES * ants,
             halo=max(self.detector.halo, hough_halo(self.voting)),
-            task_bytes=3 * HISTOGRAM_BYTES + self.voting.bytes,
+            task_bytes=3 * HISTOGRAM_BYTES + Desk.of(self.voting).nbytes,
             summary_bytes=HISTOGRAM_BYTES,
             solve_bytes=WRITER_BYTES + max(seam_bytes(shape, 4), joining_bytes(shape, self.voting)),
             side=1024,

@@ -67,8 +67,9 @@ def deliver(store: Records, batches: Iterable[tuple[np.ndarray, np.ndarray]]) ->
 def _addresses(store: Records, boxes: np.ndarray) -> Iterator[tuple[Window, np.ndarray]]:
     """Each tile that some boxes touch, with their numbers."""
     tile = np.array(store.tiling.tile)
-    spans = np.hstack([boxes[:, :2] // tile, (boxes[:, 2:] - 1) // tile])
+    spans = np.hstack([boxes[:, :2] // tile, (boxes[:, 2:] - 1) // tile, boxes[:, :2] < store.tiling.shape])
     order = np.lexsort(spans.T)
+    # Boxes that span the same tiles, and alike start inside the frame, are addressed together.
     for group in np.split(order, np.flatnonzero(np.diff(spans[order], axis=0).any(axis=1)) + 1):
         if group.size:
             yield from ((one, group) for one in store.tiling.touching(Window(*boxes[group[0]].tolist())))
