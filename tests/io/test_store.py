@@ -76,7 +76,9 @@ def test_a_large_label_comes_back_as_the_same_integer(out, label, dtype):
     folder, tiling = Folder(str(out)), Tiling((2, 2), (2, 2))
     array = ChunkedArray(folder / "ids", Layer(label_dtype(label)), tiling, store.encoding(2))
     array.write(tiling[0], np.full((2, 2), label, dtype))
-    for name, content in store.metadata({"ids": array}, Grid.plain((2, 2)), {}, 2).items():
+    for name, content in store.metadata(
+        {"ids": array}, Grid.plain((2, 2)), {"format_version": 1, "complete": True, "steps": []}, 2
+    ).items():
         folder.put(name, content)
     ids = ts.open_result(out)["ids"]
     assert (ids.dtype, ids.values.tolist()) == (dtype, [[label] * 2] * 2)

@@ -20,6 +20,9 @@ COMMANDS = {
     "run": "Run a YAML config or a named preset.",
     "batch": "Run a config on many scenes, one output each.",
     "info": "Show how a scene is understood, and its tile plan.",
+    "report": "Write a result's HTML page.",
+    "export": "Write a result as GeoTIFF, PNG, CSV, GeoJSON or GeoParquet.",
+    "evaluate": "Score a result against a reference.",
 }
 """Each is the attribute `command` of the module of its name."""
 

@@ -10,9 +10,11 @@ from numba.core import event
 
 from tilestream.cli.flags import flags, naming_flags, typed
 from tilestream.cli.terminal import plain, show_facts
+from tilestream.io.destination import GEOTIFFS, sidecar
 from tilestream.pipeline.execution import execute, foresee
 from tilestream.pipeline.options import RunOptions
 from tilestream.pipeline.request import Request
+from tilestream.tiling.folder import Folder
 
 
 def run_flags() -> list[click.Parameter]:
@@ -28,7 +30,9 @@ def telling_flags() -> list[click.Parameter]:
 
 def output_flags() -> list[click.Parameter]:
     return [
-        click.Option(["--output", "-o"], metavar="OUT.zarr", help="The result: a path, or an s3:// address."),
+        click.Option(
+            ["--output", "-o"], metavar="OUT.zarr", help="The result: a path or s3:// address. OUT.tif gives a GeoTIFF."
+        ),
         click.Option(["--dry-run"], is_flag=True, help="Print the passes, tiles and projected memory, and stop."),
     ]
 
@@ -95,10 +99,10 @@ def _show_record(record: dict[str, Any], output: str) -> None:
     for entry in record["steps"]:
         title = ": ".join(filter(None, (entry["kind"], entry["parameters"]["name"])))
         show_facts(title, {key.replace("_", " "): value for key, value in entry["summary"].items()})
-    output = output.rstrip("/\\")
-    stem = output[:-5] if output.lower().endswith(".zarr") else output
+    given = Folder(output.rstrip("/\\"))
+    geotiff = given.name.lower().endswith(GEOTIFFS)
     # GDAL opens one array of a store, so those are the paths to show.
-    paths = [f"{output}/{name}" for entry in record["steps"] for name in entry["arrays"]]
+    paths = [given / name for entry in record["steps"] for name in entry["arrays"] if not geotiff]
     click.secho(f"Wrote in {record['run']['seconds']:.1f} s", bold=True)
-    for path in (*paths, *(stem + suffix for suffix in record["sidecars"])):
-        click.echo(f"  {plain(path)}")
+    for path in (*paths, *(sidecar(given, suffix) for suffix in record["sidecars"])):
+        click.echo(f"  {plain(path.url.removeprefix('./'))}")

@@ -1,11 +1,12 @@
 """Text for a person at a terminal."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import click
 
-from tilestream.errors import listing, redact
+from tilestream.errors import redact
+from tilestream.wording import brief
 
 
 def plain(text: object) -> str:
@@ -17,12 +18,12 @@ def show_facts(title: str, facts: Mapping[str, Any], *, err: bool = False) -> No
     click.secho(plain(title), bold=True, err=err)
     width = max(map(len, facts), default=0)
     for key, value in facts.items():
-        click.echo(f"  {plain(key):<{width}}  {plain(_brief(value))}", err=err)
+        click.echo(f"  {plain(key):<{width}}  {plain(brief(value))}", err=err)
 
 
-def _brief(value: Any) -> str:
-    if isinstance(value, Mapping):
-        return "(" + ", ".join(f"{key} {_brief(one)}" for key, one in value.items()) + ")"
-    if isinstance(value, list | tuple):
-        return listing(map(_brief, value), 10) or "none"
-    return f"{value:.6g}" if isinstance(value, float) else "none" if value is None else str(value)
+def show_table(title: str, heads: Iterable[object], rows: Mapping[Any, Iterable[object]]) -> None:
+    cells = [[plain(cell) for cell in line] for line in (["", *heads], *([key, *row] for key, row in rows.items()))]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    click.secho(plain(title), bold=True)
+    for line in cells:
+        click.echo("".join(f"  {cell:>{width}}" for cell, width in zip(line, widths, strict=True)))

@@ -13,6 +13,9 @@ from tilestream.errors import TilestreamError
 from tilestream.io.store import MARKS, WORK, read_record
 from tilestream.tiling.folder import Folder
 
+GEOTIFFS = (".tif", ".tiff")
+_NOT_STORES = {".png", ".jpg", ".gpkg", ".shp", ".geojson", ".parquet", ".csv", ".html", ".nc"}
+
 
 def locate(output: str | os.PathLike[str]) -> Folder:
     text = os.fspath(output).removeprefix("file://")
@@ -23,19 +26,28 @@ def locate(output: str | os.PathLike[str]) -> Folder:
     return Folder(str(Path(text).expanduser().resolve()))
 
 
+def sidecar(result: Folder, suffix: str) -> Folder:
+    """The file that stands beside a result with a suffix such as ".gpkg"."""
+    name = Path(result.name)
+    return result.parent / f"{name.stem if name.suffix.lower() in ('.zarr', *GEOTIFFS) else name}{suffix}"
+
+
 class Destination:
     """A store and the files beside it.
 
     A run works in the store itself, under `.tilestream`. Only when a finished local result is to be replaced does it
-    work in `OUT.partial`, which takes the result's place once it is whole.
+    work in `OUT.partial`, which takes the result's place once it is whole. An output named OUT.tif is all sidecars,
+    and the store in which it is made is removed at the end.
     """
 
     def __init__(self, output: str | os.PathLike[str], overwrite: bool) -> None:
-        self.store = self.site = locate(output)
-        self.overwrite = overwrite
-        parent, self.name = self.store.url.rsplit("/", 1) if self.store.remote else os.path.split(self.store.url)
-        self.parent = Folder(parent)
-        self.stem = self.name[:-5] if self.name.lower().endswith(".zarr") else self.name
+        self.result, self.overwrite = locate(output), overwrite
+        suffix = Path(self.result.name).suffix
+        if suffix.lower() in _NOT_STORES:
+            raise TilestreamError(f"An output is OUT.zarr or OUT.tif. Make {suffix} from it with tilestream export.")
+        self.geotiff = suffix if suffix.lower() in GEOTIFFS else None
+        self.store = self.site = Folder(f"{self.result.url}.partial") if self.geotiff else self.result
+        self.parent = self.store.parent
         self._partial, self._replaced = Folder(f"{self.store.url}.partial"), Folder(f"{self.store.url}.replaced")
 
     @property
@@ -43,8 +55,7 @@ class Destination:
         return self.site / WORK
 
     def beside(self, suffix: str) -> Folder:
-        """The file that stands beside the store with a suffix such as ".gpkg"."""
-        return self.parent / f"{self.stem}{suffix}"
+        return sidecar(self.result, suffix)
 
     def check(self, inputs: Iterable[Any], suffixes: Iterable[str]) -> None:
         """Refuse an output that would damage something. `suffixes` are those of the files to be written beside it."""
@@ -62,8 +73,13 @@ class Destination:
                 raise TilestreamError(f"{folder.url} is a file, not a tilestream result. Choose another output.")
             if (names := folder.names()) and WORK not in names and not read_record(folder):
                 raise TilestreamError(f"{folder.url} holds files that are no tilestream result. Choose another output.")
+        for file in sidecars:
+            if file.names():
+                raise TilestreamError(f"{file.url} is a folder, where a file is to go. Choose another output.")
         if not self.overwrite:
-            taken = [self.store] if record else [] if self.work.exists() else [one for one in sidecars if one.exists()]
+            # An unfinished store may have put its sidecars in place just before it was stopped.
+            own = self.work.exists() and not self.geotiff
+            taken = [self.store] if record else [] if own else [one for one in sidecars if one.exists()]
             if taken:
                 raise TilestreamError(f"{taken[0].url} exists already. Give --overwrite to replace it.")
 
@@ -75,7 +91,7 @@ class Destination:
             return
         from filelock import FileLock, Timeout
 
-        lock = FileLock(Path(self.parent.url, f".{self.name}.lock"), timeout=0)
+        lock = FileLock(Path(self.parent.url, f".{self.beside('').name}.lock"), timeout=0)
         try:
             lock.acquire()
         except Timeout:
@@ -133,11 +149,11 @@ class Destination:
         for suffix in stale:
             self.beside(suffix).remove()
         for suffix, file in sidecars.items():
-            self.parent.take(f"{self.stem}{suffix}", file)
+            self.parent.take(self.beside(suffix).name, file)
         for name in MARKS:
             if name in metadata:
                 self.store.put(name, metadata[name])
-        for leftover in (self.work, self._replaced):
+        for leftover in (self.store if self.geotiff else self.work, self._replaced):
             leftover.remove()
 
     def _former_suffixes(self) -> list[str]:

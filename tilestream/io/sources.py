@@ -56,7 +56,10 @@ def as_scene(source: Any, reading: Reading | None = None) -> Scene:
 
 def open_onto(source: Any, grid: Grid) -> Scene:
     """The first band of a further raster, brought onto a scene's grid."""
-    other = as_scene(source).subset([1])
+    return laid_on(as_scene(source).subset([1]), grid)
+
+
+def laid_on(other: Scene, grid: Grid) -> Scene:
     same_size = other.grid.shape == grid.shape
     if not (other.grid.placed and grid.placed):
         if not same_size:

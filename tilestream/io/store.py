@@ -71,7 +71,6 @@ def metadata(
     from zarr.codecs import ZstdCodec
 
     files: dict[str, Any] = {}
-    record = {"format_version": FORMAT_VERSION, "complete": True, **record}
     root = zarr.create_group(
         zarr.storage.MemoryStore(files), zarr_format=zarr_format, attributes={"tilestream": record}
     )
@@ -102,7 +101,7 @@ def metadata(
 
 
 def _attributes(array: ChunkedArray, grid: Grid, zarr_format: ZarrFormat) -> dict[str, Any]:
-    attributes: dict[str, Any] = {"long_name": array.layer.description, "kind": array.layer.kind}
+    attributes: dict[str, Any] = {"long_name": array.layer.description}
     attributes |= {"grid_mapping": "spatial_ref", "coordinates": "spatial_ref"}
     if grid.crs:
         attributes["_CRS"] = {"wkt": grid.crs.to_wkt(version="WKT2_2019")}

@@ -6,30 +6,32 @@ import sys
 import time
 from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
-from pathlib import Path
+from functools import partial
 from typing import Any
 
 from tilestream.errors import StoppedError, TilestreamError, redacted
 from tilestream.io import store
 from tilestream.io.destination import Destination
 from tilestream.io.fingerprint import fingerprint
-from tilestream.io.georeference import needs_vrt, vrt
 from tilestream.io.handles import reading_within
 from tilestream.io.sources import as_scene, warn_of_collar
-from tilestream.io.vectors import COPIES, write_layer
+from tilestream.io.stored import Stored
+from tilestream.pipeline.finishing import Finisher
 from tilestream.pipeline.options import RunOptions
 from tilestream.pipeline.request import Request
-from tilestream.pipeline.schedule import Schedule, array_names, table_names
-from tilestream.steps.base import Findings
+from tilestream.pipeline.schedule import Schedule
+from tilestream.report.previews import Overlay, Previews, encode
+from tilestream.report.sampling import Glimpse, look_at_scene, watched
+from tilestream.steps.base import Findings, Step
 from tilestream.steps.inputs import Input
 from tilestream.tiling.chunks import ChunkedArray
 from tilestream.tiling.engine import Engine
-from tilestream.tiling.folder import Claim, Folder
+from tilestream.tiling.folder import Claim
 from tilestream.tiling.options import Resources, acquire
-from tilestream.tiling.passes import Job
+from tilestream.tiling.passes import Job, Outcome, Pass
 from tilestream.tiling.plan import Plan
+from tilestream.tiling.raster import Block
 from tilestream.tiling.schedulers import Scheduler
-from tilestream.tiling.staging import stage
 from tilestream.version import __version__
 
 
@@ -55,13 +57,13 @@ def execute(request: Request, resources: Resources | None = None) -> dict[str, A
             plan = run.take_up(plan, workers)
             record, titles = run.attempt(plan, workers.scheduler(plan))
     how = {**_figures(plan), "passes": titles, "seconds": time.monotonic() - started}
-    return {"output": run.destination.store.url, **record, "run": how}
+    return {"output": run.destination.result.url, **record, "run": how}
 
 
 def _schedule(request: Request) -> Schedule:
     if request.source is None:
         raise TilestreamError("Name the scene to read.")
-    return Schedule.of(request.stages, as_scene(request.source, request.options))
+    return Schedule.of(request.stages, as_scene(request.source, request.options), request.options.report)
 
 
 def _figures(plan: Plan) -> dict[str, Any]:
@@ -79,10 +81,15 @@ class Run:
     destination: Destination
     options: RunOptions
     arrays: dict[str, ChunkedArray] = field(default_factory=dict)
+    glimpses: dict[str, Glimpse] = field(default_factory=dict)
+
+    @property
+    def finisher(self) -> Finisher:
+        return Finisher(self.schedule, self.destination, self.options)
 
     def check(self) -> None:
         origins = [*self.schedule.scene.origins, *(origin for feed in self.schedule.inputs for origin in feed.origins)]
-        self.destination.check(origins, self._suffixes())
+        self.destination.check(origins, self.finisher.suffixes())
 
     def take_up(self, plan: Plan, resources: Resources) -> Plan:
         """Begin the output or, if this job left it unfinished, carry on in the tiles that it used."""
@@ -92,7 +99,7 @@ class Run:
             self.destination.begin(job, plan.tiling.tile)
             return plan
         if self.options.progress:
-            print(f"Resuming {self.destination.name}.", file=sys.stderr)
+            print(f"Resuming {self.destination.result.name}.", file=sys.stderr)
         return self.schedule.plan(resources, tuple(state["tile"]))
 
     def attempt(self, plan: Plan, scheduler: Scheduler) -> tuple[store.Record, list[str]]:
@@ -115,35 +122,30 @@ class Run:
             "input": [
                 fingerprint(one) for one in (self.schedule.scene, *(feed.outside_mask for feed in inputs)) if one
             ],
-            "parameters": redacted([parameters, self.options.recorded(), self.options.zarr_format]),
+            "parameters": redacted(
+                [parameters, self.options.recorded(), self.options.zarr_format, self.options.report]
+            ),
             "version of tilestream": __version__,
         }
 
     def _complete(self, engine: Engine, plan: Plan) -> store.Record:
-        inputs = self.schedule.inputs
+        inputs, backdrop = self.schedule.inputs, self.schedule.backdrop
         lit = [feed.scene for feed in inputs if feed.step.source is None and not feed.step.categorical]
         if lit and self.options.nodata is None:
             warn_of_collar(lit[0])
-        if plan.staging:
-            readers = {n: feed for n, feed in enumerate(inputs) if feed.step.source is None}
-            staged = engine.run_together(
-                {f"staging/{n}": stage(one.scene.raster, plan.staging) for n, one in readers.items()}
-            )
-            inputs = [feed.staged(staged[f"staging/{n}"]) if n in readers else feed for n, feed in enumerate(inputs)]
-        findings: dict[str, Findings] = {}
+        rasters = [feed.scene.raster for feed in inputs if feed.step.source is None]
+        rasters += [backdrop.raster] if backdrop else []
+        staged = dict(zip(rasters, engine.staged(rasters, plan.staging), strict=True))
+        inputs = [feed.staged(staged[feed.scene.raster]) if feed.step.source is None else feed for feed in inputs]
+        jobs: dict[str, Job[Any]] = (
+            {"preview": look_at_scene(staged[backdrop.raster], self.schedule.finder)} if backdrop else {}
+        )
+        found: dict[str, Any] = {}
         for wave in self.schedule.waves:
-            findings |= engine.run_together({f"steps/{n}": self._publishing(inputs[n]) for n in wave})
-        return self._finish([findings[f"steps/{n}"] for n in range(len(inputs))], engine.claim)
-
-    def _tidied(self, error: TilestreamError, claim: Claim) -> TilestreamError:
-        """Remove what a failed run leaves that is of no use to the next."""
-        if not claim.held():
-            return error
-        (claim.folder / "staging").remove()
-        if isinstance(error, StoppedError) and (claim.folder / "steps").exists():
-            return StoppedError(f"{error} Finished tiles are kept: the same command carries on from them.")
-        self.destination.abandon()
-        return error
+            found |= engine.run_together(jobs | {f"steps/{n}": self._publishing(inputs[n]) for n in wave})
+            jobs = {}
+        findings = [found[f"steps/{n}"] for n in range(len(inputs))]
+        return self.finisher.finish(findings, self.arrays, partial(self._previews, found.get("preview")), engine.claim)
 
     def _publishing(self, feed: Input) -> Job[Findings]:
         """The step's job, with its published arrays sent to the store."""
@@ -154,56 +156,31 @@ class Run:
                 task = job.send(outcome)
             except StopIteration as stop:
                 return stop.value
-            if task.publish:
-                homes = {name: self.destination.site / feed.step.renamed(name) for name in task.arrays}
-                task = replace(task, homes=homes, encoding=store.encoding(self.options.zarr_format))
+            outcome = (yield from self._publish(task, feed.step)) if task.publish else (yield task)
+
+    def _publish(self, task: Pass, step: Step) -> Job[Outcome]:
+        homes = {name: self.destination.site / step.renamed(name) for name in task.arrays}
+        task = replace(task, homes=homes, encoding=store.encoding(self.options.zarr_format))
+        if self.options.report:
+            outcome = yield watched(task, self.schedule.finder)
+            self.glimpses |= {step.renamed(name): glimpse for name, glimpse in outcome.summary[1].items()}
+            outcome = replace(outcome, summary=outcome.summary[0])
+        else:
             outcome = yield task
-            if task.publish:
-                self.arrays |= {feed.step.renamed(name): array for name, array in outcome.arrays.items()}
+        self.arrays |= {step.renamed(name): array for name, array in outcome.arrays.items()}
+        return outcome
 
-    def _suffixes(self) -> list[str]:
-        """Those of the files that will stand beside the store."""
-        steps = [feed.step for feed in self.schedule.inputs]
-        tables = [name for step in steps for name in table_names(step)]
-        suffixes = [".gpkg"] * bool(tables) + [f".{name}.{form}" for name in tables for form in self.options.vectors]
-        if needs_vrt(self.schedule.scene.grid):
-            suffixes += [f".{name}.vrt" for step in steps for name in array_names(step)]
-        return suffixes
+    def _previews(self, views: list[Block], result: Stored) -> Previews:
+        finder, backdrop = self.schedule.finder, self.schedule.backdrop
+        overlays = {name: Overlay(array, self.glimpses[name], finder) for name, array in result.arrays.items()}
+        return encode(overlays, finder, views, [band.label for band in backdrop.bands] if backdrop else [])
 
-    def _finish(self, findings: list[Findings], claim: Claim) -> store.Record:
-        scene, destination = self.schedule.scene, self.destination
-        drafts = Folder.temporary(self.options.scratch) if destination.store.remote else destination.work / "sidecars"
-        drafts.remove()
-        drafts.put("made", b"")
-        files = {suffix: Path(drafts.url, f"draft{suffix}") for suffix in self._suffixes()}
-        record = {
-            "software": f"tilestream {__version__}",
-            "scene": {"name": scene.name, "shape": scene.grid.shape, "bands": [band.label for band in scene.bands]},
-            "reading": self.options.recorded(),
-            "steps": [self._entry(found, files) for found in findings],
-            "sidecars": list(files),
-        }
-        record = redacted(record)
-        if needs_vrt(scene.grid):
-            for name, array in self.arrays.items():
-                drafts.put(f"draft.{name}.vrt", vrt(f"{destination.name}/{name}", array.layer, scene.grid).encode())
-        claim.check()
-        destination.commit(store.metadata(self.arrays, scene.grid, record, self.options.zarr_format), files)
-        return record
-
-    def _entry(self, findings: Findings, files: dict[str, Path]) -> dict[str, Any]:
-        """Write a step's tables, and give its part of the record."""
-        step, rows = findings.model.step, {}
-        for own, table in findings.tables.items():
-            name = step.renamed(own)
-            rows[name] = write_layer(files[".gpkg"], name, table, self.schedule.scene.grid)
-            for form in self.options.vectors:
-                COPIES[form](files[".gpkg"], name, files[f".{name}.{form}"])
-        return {
-            "kind": step.kind,
-            "parameters": step.model_dump(mode="json"),
-            "arrays": array_names(step),
-            "tables": rows,
-            "summary": dict(findings.summary),
-            "model": findings.model.document(),
-        }
+    def _tidied(self, error: TilestreamError, claim: Claim) -> TilestreamError:
+        """Remove what a failed run leaves that is of no use to the next."""
+        if not claim.held():
+            return error
+        (claim.folder / "staging").remove()
+        if isinstance(error, StoppedError) and (claim.folder / "steps").exists():
+            return StoppedError(f"{error} Finished tiles are kept: the same command carries on from them.")
+        self.destination.abandon()
+        return error

@@ -12,6 +12,7 @@ from tilestream.tiling.options import Running
 
 class Writing(Parameters):
     overwrite: bool = Field(default=False, description="Replace an earlier result, once the new one is complete.")
+    report: bool = Field(default=True, description="Write OUT.html, a page that shows the result.")
     vectors: Annotated[tuple[Literal["geojson", "parquet"], ...], CommaSeparated] = Field(
         default=(), description="Further formats for the tables, beside GeoPackage."
     )

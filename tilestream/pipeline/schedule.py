@@ -11,6 +11,8 @@ import numpy as np
 from tilestream.errors import TilestreamError
 from tilestream.io.scene import Scene
 from tilestream.io.vectors import WRITER_BYTES
+from tilestream.report.previews import backdrop_of, gathering_bytes, viewfinder
+from tilestream.report.sampling import Viewfinder
 from tilestream.steps.base import Model, Step, step_of
 from tilestream.steps.inputs import Input
 from tilestream.tiling.chunks import ChunkedArray, Layer
@@ -48,9 +50,11 @@ class Schedule:
     inputs: list[Input]
     waves: list[list[int]]
     """The steps that wait for nothing but earlier waves, and so share their passes."""
+    backdrop: Scene | None
+    """What the report shows under the results, if there is to be a report."""
 
     @classmethod
-    def of(cls, stages: Sequence[Step | Model], scene: Scene) -> Schedule:
+    def of(cls, stages: Sequence[Step | Model], scene: Scene, report: bool) -> Schedule:
         inputs: list[Input] = []
         ready_after: dict[str, int] = {}
         waves = defaultdict(list)
@@ -59,18 +63,29 @@ class Schedule:
             wave = max((ready_after[name] + 1 for name in inputs[-1].needs), default=0)
             ready_after |= dict.fromkeys(array_names(step_of(stage)), wave)
             waves[wave].append(number)
-        return cls(scene, inputs, [waves[wave] for wave in sorted(waves)])
+        backdrop = backdrop_of(scene, inputs[0].scene) if report else None
+        return cls(scene, inputs, [waves[wave] for wave in sorted(waves)], backdrop)
+
+    @property
+    def arrays(self) -> list[str]:
+        return [name for feed in self.inputs for name in array_names(feed.step)]
+
+    @property
+    def finder(self) -> Viewfinder:
+        return viewfinder(self.scene.grid.shape, len(self.arrays))
 
     def plan(self, resources: Resources, tile: Shape | None = None) -> Plan:
         demands = self._demands()
         waves = [Demand.of_all([demands[number] for number in wave]) for wave in self.waves]
         tables = any(feed.step.table_names() for feed in self.inputs)
+        pictures = gathering_bytes(self.finder, len(self.arrays)) if self.backdrop else 0
         demand = replace(
             Demand.of_all(demands),
             summary_bytes=max(wave.summary_bytes for wave in waves),
-            solve_bytes=max(wave.solve_bytes for wave in waves) + tables * WRITER_BYTES,
+            solve_bytes=max(wave.solve_bytes for wave in waves) + tables * WRITER_BYTES + pictures,
         )
-        layout = Layout.of_all([scene.raster.layout for scene in self._foreseen()])
+        read = dict.fromkeys(scene.raster for scene in (*self._foreseen(), self.backdrop) if scene)
+        layout = Layout.of_all([raster.layout for raster in read])
         return resources.plan(self.scene.grid.shape, layout, demand, tile)
 
     def passes(self, plan: Plan) -> list[str]:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -19,7 +20,8 @@ from tilestream.tiling.engine import Engine
 from tilestream.tiling.folder import Claim, Folder
 from tilestream.tiling.options import Running, acquire
 from tilestream.tiling.passes import Job, Pass, Piece
-from tilestream.tiling.staging import stage as stage_raster
+from tilestream.tiling.plan import Demand
+from tilestream.tiling.raster import Layout, Raster
 from tilestream.tiling.window import Window
 
 if TYPE_CHECKING:
@@ -58,20 +60,29 @@ def _arrays(work: Callable[[Window], Piece], tile: Window) -> Mapping[str, np.nd
 @contextmanager
 def _prepared(stage: Step | Model, source: Any, options: Options) -> Iterator[tuple[Engine, Scene]]:
     feed = Input.of(stage, as_scene(source, options))
+    if isinstance(stage, Step) and not stage.categorical and options.nodata is None:
+        warn_of_collar(feed.scene)
     scene = feed.resolve({})
+    demand = stage.demand(scene)
+    masking = scene.raster.layout.pixel_bytes - feed.scene.raster.layout.pixel_bytes
+    demand = replace(demand, pixel_bytes=demand.pixel_bytes + masking)
+    with temporary_engine([feed.scene.raster], demand, options) as (engine, (raster,)):
+        yield engine, feed.staged(raster).resolve({})
+
+
+@contextmanager
+def temporary_engine(
+    rasters: Sequence[Raster], demand: Demand, options: Running
+) -> Iterator[tuple[Engine, list[Raster]]]:
+    """An engine planned for some rasters on one grid, and those rasters, staged if they need it."""
     with acquire(options) as resources:
-        plan = resources.plan(scene.grid.shape, scene.raster.layout, stage.demand(scene))
-        claim = Claim(Folder.temporary(options.scratch))
+        plan = resources.plan(rasters[0].shape, Layout.of_all([raster.layout for raster in rasters]), demand)
+        claim, scheduler = Claim(Folder.temporary(options.scratch)), resources.scheduler(plan)
         claim.stake()
-        scheduler = resources.scheduler(plan)
         with reading_within(plan.cache_bytes, scheduler) as guard:
-            if isinstance(stage, Step) and not stage.categorical and options.nodata is None:
-                warn_of_collar(feed.scene)
             engine = Engine(plan.tiling, scheduler, claim, guard, progress=options.progress)
             try:
-                if plan.staging:
-                    feed = feed.staged(engine.run(stage_raster(feed.scene.raster, plan.staging), "staging"))
-                yield engine, feed.resolve({})
+                yield engine, engine.staged(rasters, plan.staging)
             except BaseException:
                 claim.folder.remove()
                 raise

@@ -3,6 +3,7 @@
 from functools import reduce
 
 import numpy as np
+from pydantic import BaseModel
 
 from tilestream.errors import TilestreamError
 from tilestream.io.scene import Scene
@@ -10,6 +11,26 @@ from tilestream.methods.histogram import Histogram, count_values, merge_histogra
 from tilestream.methods.levels import Scale
 from tilestream.tiling.passes import Job, summarise
 from tilestream.tiling.raster import Block
+
+
+class Counts(BaseModel, frozen=True, allow_inf_nan=False):
+    """A histogram in even bins, for the report."""
+
+    low: float
+    high: float
+    counts: list[int]
+
+    @classmethod
+    def of(cls, histogram: Histogram, bins: int = 160) -> "Counts":
+        """The outermost pixels are left out, so that a few wild ones do not squeeze the rest into one bin."""
+        low, high = histogram.quantile(1e-4), histogram.quantile(1 - 1e-4)
+        if not (histogram.values % 1).any():  # Bins of unequal numbers of whole values would draw a comb.
+            width = np.ceil((high - low + 1) / bins)
+            bins = int(np.ceil((high - low + 1) / width))
+            low, high = low - 0.5, low - 0.5 + bins * width
+        span = max(high - low, abs(low) * 1e-6, 1e-30)
+        counts = np.histogram((histogram.values - low) / span, bins, (0, 1), weights=histogram.counts)[0]
+        return cls(low=low, high=low + span, counts=counts.tolist())
 
 
 def no_valid_pixel(scene: Scene) -> TilestreamError:

@@ -17,7 +17,7 @@ from tilestream.methods.histogram import HISTOGRAM_BYTES, MOST_BINS, Histogram
 from tilestream.methods.optimal import Optima, best_partitions
 from tilestream.parameters import CommaSeparated
 from tilestream.steps.base import Findings, Model, Step
-from tilestream.steps.statistics import scene_histogram
+from tilestream.steps.statistics import Counts, scene_histogram
 from tilestream.tiling.chunks import Layer, label_dtype
 from tilestream.tiling.passes import Job, Pass, Piece
 from tilestream.tiling.plan import Demand
@@ -82,6 +82,7 @@ class Threshold(Step):
             partition=partition(classes),
             pictures={count: partition(count) for count in self.pictures},
             sigmas=sigmas.tolist(),
+            histogram=Counts.of(histogram),
         )
 
     def _most_classes(self) -> int:
@@ -144,6 +145,7 @@ class ThresholdModel(Model):
     pictures: dict[int, Partition]
     sigmas: list[float]
     """The RMS error with 1, 2, ... classes."""
+    histogram: Counts
 
     @property
     def thresholds(self) -> list[float]:

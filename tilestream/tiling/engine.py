@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, field
 from typing import Any
@@ -11,8 +11,10 @@ from tilestream.tiling.chunks import ChunkedArray
 from tilestream.tiling.folder import Claim, Folder
 from tilestream.tiling.passes import Job, Outcome, Pass, Result
 from tilestream.tiling.progress import progress_bar
+from tilestream.tiling.raster import Raster
 from tilestream.tiling.records import Records, pack, unpack
 from tilestream.tiling.schedulers import Scheduler
+from tilestream.tiling.staging import stage
 from tilestream.tiling.sweep import Assignment, Guard, Sweep
 from tilestream.tiling.window import Tiling
 
@@ -30,6 +32,14 @@ class Engine:
 
     def run(self, job: Job[Result], name: str = "job") -> Result:
         return self.run_together({name: job})[name]
+
+    def staged(self, rasters: Sequence[Raster], tiling: Tiling | None) -> list[Raster]:
+        """Copies of some rasters in scratch, made in one pass, if the plan gives a tiling for that."""
+        if tiling is None:
+            return list(rasters)
+        names = {raster: f"staging/{number}" for number, raster in enumerate(dict.fromkeys(rasters))}
+        copies = self.run_together({name: stage(raster, tiling) for raster, name in names.items()})
+        return [copies[names[raster]] for raster in rasters]
 
     def run_together(self, jobs: Mapping[str, Job[Result]]) -> dict[str, Result]:
         """Advance jobs in step, so that they share their reads. Their names must be the same when a run resumes."""
@@ -77,7 +87,7 @@ class Engine:
         return Assignment(task, arrays, Records(folder / "records", tiling), receipts, resumed, self.claim.check)
 
     def _sweep(self, assignments: list[Assignment], tiling: Tiling) -> list[Any]:
-        title = " + ".join(dict.fromkeys(assignment.task.title for assignment in assignments))
+        title = " + ".join(dict.fromkeys(one.task.title for one in assignments if one.task.title)) or "preview"
         self.titles.append(title)
         scheduler = self.scheduler.in_process() if assignments[0].task.in_process else self.scheduler
         with progress_bar(title, tiling, self.progress) as advance:

@@ -39,6 +39,14 @@ class Folder:
         """The arguments with which Zarr and xarray reach it."""
         return {"storage_options": s3_options()} if self.remote else {}
 
+    @property
+    def name(self) -> str:
+        return self.url.rsplit("/", 1)[-1] if self.remote else Path(self.url).name
+
+    @property
+    def parent(self) -> Folder:
+        return Folder(self.url.rsplit("/", 1)[0] if self.remote else str(Path(self.url).parent), self.keeper)
+
     def __truediv__(self, name: str) -> Folder:
         return Folder(f"{self.url}/{name}", self.keeper)
 
@@ -71,11 +79,18 @@ class Folder:
             else:
                 file.replace(Path(self.url, name))
 
+    def fetch(self, file: Path) -> Path:
+        """Copy this file from object storage to the disk."""
+        with self._explained("read"):
+            self._bucket.get_file(self.url, str(file))
+        return file
+
     def names(self) -> list[str]:
         """What the folder holds; nothing if it does not exist."""
         with self._explained("list"), suppress(FileNotFoundError, NotADirectoryError):
             if self.remote:
-                return sorted(path.rsplit("/", 1)[-1] for path in self._bucket.ls(self.url, detail=False))
+                paths = self._bucket.ls(self.url, detail=False)  # A file lists itself.
+                return sorted(path.rsplit("/", 1)[-1] for path in paths if not self.url.endswith(f"//{path}"))
             return sorted(path.name for path in Path(self.url).iterdir())
         return []
 

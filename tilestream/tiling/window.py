@@ -6,7 +6,10 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
+
+if TYPE_CHECKING:
+    import numpy as np
 
 import numpy as np
 
@@ -47,6 +50,10 @@ class Window(NamedTuple):
         """The part that both share; it has no pixels if they do not meet."""
         top, left = max(self.top, other.top), max(self.left, other.left)
         return Window(top, left, min(self.bottom, other.bottom), min(self.right, other.right))
+
+    def meets(self, rows: np.ndarray, starts: np.ndarray, stops: np.ndarray) -> np.ndarray:
+        """Which of some runs of pixels along rows have a pixel in the window."""
+        return (rows >= self.top) & (rows < self.bottom) & (starts < self.right) & (stops > self.left)
 
     def inside(self, outer: Window) -> tuple[slice, slice]:
         """Where this window lies in an array that holds `outer`."""

@@ -1,0 +1,139 @@
+"""Scoring a result against a reference."""
+
+from __future__ import annotations
+
+import os
+from functools import partial
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from pydantic import Field
+
+from tilestream.errors import TilestreamError
+from tilestream.evaluation import measures
+from tilestream.io.bands import Band
+from tilestream.io.burning import VECTOR_SUFFIXES, Burn, Burnt
+from tilestream.io.cog import STEP_TAG, read_tag
+from tilestream.io.destination import locate
+from tilestream.io.reading import Reading
+from tilestream.io.scene import Scene
+from tilestream.io.sources import as_scene, laid_on
+from tilestream.io.store import read_record
+from tilestream.io.stored import Stored
+from tilestream.io.vectors import WRITER_BYTES
+from tilestream.parameters import CommaSeparated, Parameters
+from tilestream.steps.components import LABEL_BYTES
+from tilestream.steps.standalone import temporary_engine
+from tilestream.tiling.options import Running
+from tilestream.tiling.plan import Demand
+from tilestream.tiling.raster import Block, Raster
+from tilestream.tiling.seams import seam_bytes
+
+Kind = Literal["classes", "clusters", "objects", "edges"]
+_KINDS: dict[str, Kind] = {"cluster": "clusters", "objects": "objects", "regions": "objects", "urban": "edges"}
+_MASKS = ("coast", "urban")
+
+
+class Comparing(Parameters):
+    kind: Kind | None = Field(
+        default=None, description="How to compare. By default it follows the step that made the result."
+    )
+    tolerance: float | None = Field(
+        default=None,
+        ge=0,
+        le=100,
+        description="For edges and lines: the pixels by which they may be off. By default 2.",
+    )
+    iou: float = Field(
+        default=0.5, gt=0, le=1, description="For objects: the least intersection over union of a match."
+    )
+    positive: Annotated[tuple[int, ...], CommaSeparated] | None = Field(
+        default=None, description="The reference's values that mean yes. For a mask, by default all but 0."
+    )
+    band: int | str | None = Field(default=None, description="The band of a reference raster.")
+    nodata: int | float | None = Field(default=None, description="The value of a reference raster's unlabelled pixels.")
+    layer: str | None = Field(default=None, description="The layer of a reference vector file.")
+    field: str | None = Field(
+        default=None, description="The field that holds each feature's class. Ground with no feature is then left out."
+    )
+    bbox: Annotated[tuple[float, ...], CommaSeparated] | None = Field(
+        default=None, description="Compare WEST,SOUTH,EAST,NORTH alone, in the result's CRS."
+    )
+
+
+class Options(Comparing, Running):
+    pass
+
+
+def evaluate(result: Any, reference: Any, **options: Any) -> measures.Scores:
+    """Compare a result with a reference raster or vector file, tile by tile, leaving out the nodata of both.
+
+    `result` is OUT.zarr/ARRAY, any raster of labels, or an array. `options` are the flags of `tilestream evaluate`.
+    """
+    chosen = Options(**options)
+    found, step = _open_result(result)
+    found = as_scene(found, Reading(bbox=chosen.bbox))
+    kind = chosen.kind or ("edges" if chosen.tolerance is not None else _KINDS.get(step or "", "classes"))
+    true = _open_reference(reference, found, kind, chosen)
+    vector = isinstance(true, Burnt)
+    if chosen.positive or (step in _MASKS and not chosen.field):
+        true = true.map(partial(_positive, chosen.positive), np.uint8, spare=2)
+    tolerance = 2 if chosen.tolerance is None else chosen.tolerance
+    demand = Demand(
+        pixel_bytes=16 if kind == "edges" else 90 + LABEL_BYTES * (kind == "objects"),
+        halo=int(tolerance) if kind == "edges" else int(kind == "objects"),
+        solve_bytes=vector * WRITER_BYTES
+        + (kind == "objects") * (120 * measures.MOST_PAIRS + seam_bytes(found.grid.shape, 3)),
+        side=1024,
+    )
+    with temporary_engine([found.raster, true], demand, chosen) as (engine, rasters):
+        job = {
+            "classes": measures.score_classes,
+            "clusters": measures.score_clusters,
+            "objects": partial(measures.score_objects, least=chosen.iou, has_ids=vector and not chosen.positive),
+            "edges": partial(measures.score_edges, tolerance=tolerance),
+        }[kind](*rasters)  # type: ignore[operator]
+        return {"kind": kind, **engine.run(job)}
+
+
+def _open_result(result: Any) -> tuple[Scene, str | None]:
+    """The labels, and the kind of step that made them, where that is known."""
+    if len(getattr(result, "data_vars", ())) == 1:
+        (result,) = result.values()
+    if not isinstance(result, str | os.PathLike):
+        return _one_band(as_scene(result), None, "result"), getattr(result, "encoding", {}).get("tilestream_step")
+    path = os.fspath(result)
+    if path.startswith("http") or not any(map(read_record, (locate(path), locate(path).parent))):
+        return _one_band(as_scene(path), None, "result"), read_tag(path, STEP_TAG)
+    stored, name = Stored.open_part(path)
+    array = stored.arrays[name := stored.choose(name)]
+    return Scene(name, array.raster, stored.grid, (Band(name),)), array.step
+
+
+def _open_reference(reference: Any, found: Scene, kind: Kind, chosen: Options) -> Raster:
+    if isinstance(reference, str | os.PathLike) and os.fspath(reference).lower().endswith(VECTOR_SUFFIXES):
+        if chosen.field and kind in ("objects", "edges"):
+            raise TilestreamError(f"--field gives classes, and this result is compared as {kind}.")
+        burn: Burn = "ids" if kind == "objects" else "outlines" if kind == "edges" else "areas"
+        return Burnt(os.fspath(reference), found.grid, burn, chosen.layer, chosen.field, chosen.scratch)
+    if chosen.field or chosen.layer:
+        raise TilestreamError("--field and --layer are for a vector file, and the reference is a raster.")
+    scene = as_scene(reference, Reading(nodata=chosen.nodata))
+    if chosen.band is None and len(scene.bands) == 3 and (kind in ("objects", "edges")):
+        return laid_on(scene, found.grid).raster.map(_any_colour, np.uint8)
+    return laid_on(_one_band(scene, chosen.band, "reference"), found.grid).raster
+
+
+def _one_band(scene: Scene, band: int | str | None, side: str) -> Scene:
+    if band is None and len(scene.bands) > 1:
+        advice = "Choose one with --band." if side == "reference" else "Give one."
+        raise TilestreamError(f"The {side} {scene.name} has {len(scene.bands)} bands. {advice}")
+    return scene.subset([band or 1])
+
+
+def _positive(values: tuple[int, ...] | None, block: Block) -> Block:
+    return block._replace(values=(np.isin(block.values, values) if values else block.values != 0).view(np.uint8))
+
+
+def _any_colour(block: Block) -> Block:
+    return block._replace(values=block.values.any(axis=0, keepdims=True).view(np.uint8))

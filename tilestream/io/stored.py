@@ -1,0 +1,84 @@
+"""A result as rasters, for the report, export and evaluation."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from affine import Affine
+from rasterio.crs import CRS
+
+from tilestream.errors import TilestreamError, listing, suggestion
+from tilestream.io.arrays import ArrayRaster, Cube
+from tilestream.io.destination import locate, sidecar
+from tilestream.io.grid import Grid
+from tilestream.io.store import Record, finished_record, read_record
+from tilestream.tiling.chunks import Layer
+from tilestream.tiling.folder import Folder
+from tilestream.tiling.raster import Raster
+
+PREVIEWS = ".previews"
+"""It lies among the first array's chunks, where Zarr and GDAL take no notice of it."""
+
+
+@dataclass(frozen=True)
+class StoredArray:
+    raster: Raster
+    layer: Layer
+    step: str
+    position: int
+    """Its step's place in the pipeline."""
+    own_name: str
+
+
+@dataclass(frozen=True)
+class Stored:
+    store: Folder
+    record: Record
+    grid: Grid
+    arrays: Mapping[str, StoredArray]
+
+    @classmethod
+    def of(cls, store: Folder, record: Record, rasters: Mapping[str, Raster]) -> Stored:
+        scene, arrays = record["scene"], {}
+        for position, entry in enumerate(record["steps"]):
+            for name, layer in zip(entry["arrays"], entry["layers"], strict=True):
+                declared = Layer(rasters[name].dtype, layer["description"], layer["kind"])
+                arrays[name] = StoredArray(rasters[name], declared, entry["kind"], position, layer["own_name"])
+        crs = CRS.from_wkt(scene["crs"]) if scene["crs"] else None
+        return cls(store, record, Grid(tuple(scene["shape"]), Affine(*scene["transform"]), crs), arrays)
+
+    @classmethod
+    def open(cls, path: str | os.PathLike[str]) -> Stored:
+        import zarr
+
+        store = locate(path)
+        record = finished_record(store)
+        group: Any = zarr.open_group(store.url, mode="r", **store.zarr_options)
+        arrays = {name: group[name] for entry in record["steps"] for name in entry["arrays"]}
+        cubes = {name: Cube(one, (0, 1), (one.fill_value,), one.chunks, name) for name, one in arrays.items()}
+        return cls.of(store, record, {name: ArrayRaster(cube) for name, cube in cubes.items()})
+
+    @classmethod
+    def open_part(cls, path: str | os.PathLike[str]) -> tuple[Stored, str | None]:
+        """Open OUT.zarr or OUT.zarr/NAME, and give the name."""
+        store = locate(path)
+        inside = not read_record(store) and (read_record(store.parent) or store.parent.name.lower().endswith(".zarr"))
+        return (cls.open(store.parent.url), store.name) if inside else (cls.open(path), None)
+
+    def choose(self, name: str | None) -> str:
+        """The array of this name or, given none, the only one."""
+        if name is None and len(self.arrays) > 1:
+            example = f"{self.store.name}/{next(iter(self.arrays))}"
+            raise TilestreamError(f"{self.store.name} holds {listing(self.arrays)}. Choose one, as in {example}.")
+        if name is not None and name not in self.arrays:
+            raise TilestreamError(f"{self.store.name} has no array '{name}'. {suggestion(name, self.arrays)}")
+        return name or next(iter(self.arrays))
+
+    def beside(self, suffix: str) -> Folder:
+        return sidecar(self.store, suffix)
+
+    def kept_previews(self) -> bytes | None:
+        return (self.store / next(iter(self.arrays))).get(PREVIEWS)

@@ -1,0 +1,119 @@
+"""From a run's findings to its finished output: the record, the files beside the store, and the mark."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from tilestream.errors import redacted
+from tilestream.exporting import write_geotiff
+from tilestream.io import store
+from tilestream.io.cog import RECORD_TAG
+from tilestream.io.destination import Destination
+from tilestream.io.georeference import needs_vrt, vrt
+from tilestream.io.stored import PREVIEWS, Stored
+from tilestream.io.vectors import COPIES, write_layer
+from tilestream.pipeline.options import RunOptions
+from tilestream.pipeline.schedule import Schedule, array_names, table_names
+from tilestream.report.page import render
+from tilestream.report.previews import Previews
+from tilestream.steps.base import Findings
+from tilestream.tiling.chunks import ChunkedArray
+from tilestream.tiling.folder import Claim, Folder
+from tilestream.version import __version__
+
+
+def geotiff_suffixes(arrays: Sequence[str], suffix: str) -> dict[str, str]:
+    """The first array takes the file's own name."""
+    return {name: f".{name}{suffix}" if number else suffix for number, name in enumerate(arrays)}
+
+
+@dataclass(frozen=True)
+class Finisher:
+    schedule: Schedule
+    destination: Destination
+    options: RunOptions
+
+    def suffixes(self) -> list[str]:
+        """Those of the files that will stand beside the store."""
+        tables = [name for feed in self.schedule.inputs for name in table_names(feed.step)]
+        suffixes = [*self._geotiffs().values(), *(f".{name}.vrt" for name in self._vrts())]
+        suffixes += [".gpkg"] * bool(tables) + [f".{name}.{form}" for name in tables for form in self.options.vectors]
+        return suffixes + [".html"] * self.options.report
+
+    def finish(
+        self,
+        findings: Sequence[Findings],
+        arrays: Mapping[str, ChunkedArray],
+        previews: Callable[[Stored], Previews],
+        claim: Claim,
+    ) -> store.Record:
+        destination, grid = self.destination, self.schedule.scene.grid
+        drafts = Folder.temporary(self.options.scratch) if destination.store.remote else destination.work / "sidecars"
+        drafts.remove()
+        drafts.put("made", b"")
+        files = {suffix: Path(drafts.url, f"draft{suffix}") for suffix in self.suffixes()}
+        record = self._record([self._entry(found, arrays, files) for found in findings])
+        result, extras = Stored.of(destination.store, record, arrays), {}
+        for name in self._vrts():
+            drafts.put(f"draft.{name}.vrt", vrt(f"{destination.store.name}/{name}", arrays[name].layer, grid).encode())
+        for name, suffix in self._geotiffs().items():
+            write_geotiff(result, name, files[suffix], {RECORD_TAG: json.dumps(record)}, self.options.progress)
+        if self.options.report:
+            pictures = previews(result)
+            drafts.put("draft.html", render(result, pictures).encode())
+            extras[f"{next(iter(result.arrays))}/{PREVIEWS}"] = json.dumps(pictures).encode()
+        metadata = (
+            {} if destination.geotiff else extras | store.metadata(arrays, grid, record, self.options.zarr_format)
+        )
+        claim.check()
+        destination.commit(metadata, files)
+        return record
+
+    def _geotiffs(self) -> dict[str, str]:
+        return geotiff_suffixes(self.schedule.arrays, self.destination.geotiff) if self.destination.geotiff else {}
+
+    def _vrts(self) -> list[str]:
+        return self.schedule.arrays if needs_vrt(self.schedule.scene.grid) and not self.destination.geotiff else []
+
+    def _record(self, entries: list[dict[str, Any]]) -> store.Record:
+        scene, crs = self.schedule.scene, self.schedule.scene.grid.crs
+        place = {
+            "shape": scene.grid.shape,
+            "transform": scene.grid.transform[:6],
+            "crs": crs and crs.to_wkt(version="WKT2_2019"),
+        }
+        record = {
+            "format_version": store.FORMAT_VERSION,
+            "complete": True,
+            "software": f"tilestream {__version__}",
+            "scene": {"name": scene.name, "bands": [band.label for band in scene.bands], **place},
+            "reading": self.options.recorded(),
+            "steps": entries,
+            "sidecars": self.suffixes(),
+        }
+        return redacted(record)
+
+    def _entry(self, findings: Findings, arrays: Mapping[str, ChunkedArray], files: dict[str, Path]) -> dict[str, Any]:
+        """Write a step's tables, and give its part of the record."""
+        step, rows = findings.model.step, {}
+        for own, table in findings.tables.items():
+            name = step.renamed(own)
+            rows[name] = write_layer(files[".gpkg"], name, table, self.schedule.scene.grid)
+            for form in self.options.vectors:
+                COPIES[form](files[".gpkg"], name, files[f".{name}.{form}"])
+        layers = {own: arrays[step.renamed(own)].layer for own in step.array_names()}
+        return {
+            "kind": step.kind,
+            "parameters": step.model_dump(mode="json"),
+            "arrays": array_names(step),
+            "layers": [
+                {"own_name": own, "kind": one.kind, "description": one.description} for own, one in layers.items()
+            ],
+            "tables": rows,
+            "summary": dict(findings.summary),
+            "model": findings.model.document(),
+        }

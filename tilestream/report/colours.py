@@ -1,0 +1,79 @@
+"""The colours of each kind of array, the same in the page, in plots and in exported files."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tilestream.tiling.chunks import Layer
+
+_RAMP = np.array([(48, 18, 92), (55, 84, 150), (33, 145, 140), (110, 204, 90), (253, 231, 60)])
+_DISTINCT = np.array(
+    [
+        *[(31, 119, 200), (255, 140, 20), (40, 170, 70), (225, 45, 50), (150, 100, 215), (250, 220, 40)],
+        *[(30, 200, 215), (240, 110, 200), (150, 90, 55), (175, 225, 90), (20, 60, 130), (255, 190, 150)],
+        *[(0, 105, 85), (140, 20, 70), (170, 200, 255), (135, 130, 20), (215, 180, 245), (150, 240, 200)],
+    ]
+)
+_MASKS = {"coast": (20, 130, 255), "edges": (255, 215, 0), "lines": (255, 30, 110)}
+_BRIGHT = [1, 3, 5, 6, 7, 9]
+"""The distinct colours that stand out on imagery even as specks."""
+UNASSIGNED = (128, 128, 128)
+
+
+@dataclass(frozen=True)
+class Scheme:
+    step: str
+    own_name: str
+    """What the step calls the array."""
+    layer: Layer
+    highest: int = 1
+    """The highest class."""
+
+    def colours(self, labels: np.ndarray) -> np.ndarray:
+        """Red, green, blue and alpha for each label. Nodata and the background are clear."""
+        rgba = np.full((*labels.shape, 4), 255, np.uint8)
+        if self.layer.kind == "mask":
+            rgba[..., :3] = _MASKS.get(self.own_name) or _MASKS.get(self.step, _MASKS["lines"])
+        elif self.layer.kind == "ids":
+            choice = _DISTINCT[_BRIGHT] if self.step == "objects" else _DISTINCT
+            rgba[..., :3] = choice[(labels % len(choice)).astype(int)]
+        elif self.step == "threshold":
+            rgba[..., :3] = ramp(labels / max(self.highest, 1))
+        else:
+            rgba[..., :3] = distinct(labels)
+        clear = labels == self.layer.nodata
+        rgba[clear if self.layer.kind == "classes" else clear | (labels == 0)] = 0
+        return rgba
+
+
+def ramp(shares: np.ndarray) -> np.ndarray:
+    """From dark violet at 0 to yellow at 1."""
+    stops = np.linspace(0, 1, len(_RAMP))
+    return np.stack([np.interp(shares, stops, channel) for channel in _RAMP.T], axis=-1).astype(np.uint8)
+
+
+def distinct(labels: np.ndarray) -> np.ndarray:
+    """A colour for each id from 1. Once they run out they come again, darker and then paler."""
+    turn, place = np.divmod(labels.astype(np.int64) - 1, len(_DISTINCT))
+    gain, lift = np.array([1, 0.55, 0.5, 0.7])[turn % 4], np.array([0, 0, 120, 35])[turn % 4]
+    colours = _DISTINCT[place] * gain[..., None] + lift[..., None]
+    return np.where(labels[..., None] == 0, UNASSIGNED, colours).astype(np.uint8)
+
+
+def css(colour: np.ndarray) -> str:
+    return "#" + bytes(np.asarray(colour, np.uint8)[:3]).hex()
+
+
+def stretch(values: np.ndarray, valid: np.ndarray) -> tuple[float, float]:
+    """The values to show as black and white."""
+    known = values[..., valid]
+    if not known.size:
+        return 0, 1
+    low, high = np.percentile(known.reshape(-1)[:: known.size // 100_000 + 1].astype(float), [0.5, 99.5])
+    return float(low), float(high if high > low else low + 1)
+
+
+def brightness(values: np.ndarray, limits: tuple[float, float], gamma: float = 1) -> np.ndarray:
+    with np.errstate(all="ignore"):
+        shares = np.nan_to_num((values.astype(np.float32) - limits[0]) / np.float32(limits[1] - limits[0]))
+    return (np.linspace(0, 1, 1024) ** gamma * 255).astype(np.uint8)[(shares.clip(0, 1) * 1023).astype(np.int16)]

@@ -1,0 +1,175 @@
+"""The page's pictures, encoded. A store keeps them, so that its page can be made again without the scene."""
+
+from __future__ import annotations
+
+import base64
+import io
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from tilestream.io.bands import RGB
+from tilestream.io.scene import Scene
+from tilestream.io.stored import StoredArray
+from tilestream.report.colours import Scheme, brightness, css, stretch
+from tilestream.report.sampling import Glimpse, Viewfinder
+from tilestream.tiling.raster import Access, Block
+from tilestream.tiling.window import Shape, Window
+
+OVERVIEW_SIDE = 1200
+CROPS = 3
+MOST_BYTES = 7_000_000
+"""Of pictures in a page."""
+SMALL_SCENE = 16 * 10**6
+"""The pixels up to which colour is worth reading for the picture's sake alone."""
+PAPER = 240
+
+Previews = dict[str, Any]
+
+
+def viewfinder(shape: Shape, arrays: int) -> Viewfinder:
+    """With many arrays each overview is smaller, so that together they stay bounded."""
+    return Viewfinder(shape, min(OVERVIEW_SIDE, int(3600 / arrays**0.5)))
+
+
+def gathering_bytes(finder: Viewfinder, arrays: int) -> int:
+    """The patches, their assembly, and the colouring of one picture."""
+    return finder.frame.pixels * (100 + 16 * arrays) + sum(crop.pixels for crop in finder.crops) * 50
+
+
+def backdrop_of(whole: Scene, read: Scene) -> Scene:
+    """What to show under the results: true colour where it costs little, or else the bands that are `read` anyway."""
+    whole = whole.coloured()
+    small = whole.raster.frame.pixels <= SMALL_SCENE and whole.raster.layout.access != Access.SLOW
+    if whole.has(*RGB) and (small or (len(read.bands) > 2 and read.has(*RGB)) or read.bands[0].role == "grey"):
+        return whole.subset([next(n for n, band in enumerate(whole.bands, 1) if band.role == role) for role in RGB])
+    return read
+
+
+@dataclass(frozen=True)
+class Overlay:
+    """A result's array, with what was seen of it."""
+
+    array: StoredArray
+    glimpse: Glimpse
+    finder: Viewfinder
+
+    @property
+    def scheme(self) -> Scheme:
+        return Scheme(self.array.step, self.array.own_name, self.array.layer, max(self.glimpse.pixels(), default=1))
+
+    def overview(self) -> np.ndarray:
+        """As red, green, blue and alpha."""
+        values = self.glimpse.overview(self.finder, self.array.layer)
+        if self.array.layer.kind != "mask":
+            return self._coloured(values)
+        rgba = self._coloured(values.clip(max=1).astype(np.uint8))
+        shares = values / self.finder.stride**2
+        # Thin lines fill little of a square, so they are strengthened. Fifteen steps keep the picture small.
+        rgba[..., 3] = np.rint(15 * (shares if self.array.step == "coast" else np.sqrt(shares))) * 17
+        return rgba
+
+    def crop(self, window: Window) -> np.ndarray:
+        return self._coloured(self.array.raster.read(window).values[0])
+
+    def _coloured(self, values: np.ndarray) -> np.ndarray:
+        if values.dtype == np.uint8:
+            return self.scheme.colours(np.arange(256)).view(np.uint32)[values].view(np.uint8)
+        if self.array.layer.kind != "values":
+            return self.scheme.colours(values)
+        whole = self.glimpse.overview(self.finder, self.array.layer)
+        grey = brightness(values, stretch(whole, np.isfinite(whole)))
+        return np.stack([grey, grey, grey, np.isfinite(values) * np.uint8(255)], axis=-1)
+
+
+def encode(
+    overlays: Mapping[str, Overlay], finder: Viewfinder, views: list[Block] | None, bands: list[str]
+) -> Previews:
+    """`views` are the scene's, from `look_at_scene`, and `bands` the names of those that they show."""
+    overviews = {name: overlay.overview() for name, overlay in overlays.items()}
+    chosen = {
+        step: _choose_crops([overviews[name] for name in names], finder) for step, names in _by_step(overlays).items()
+    }
+    numbers = sorted({number for crops in chosen.values() for number in crops})
+    previews: Previews = {
+        "bands": bands[: 3 if len(bands) >= 3 else 1],
+        "stride": finder.stride,
+        "windows": {str(number): list(finder.crops[number - 1]) for number in numbers},
+        "scene": _backdrops(views, [0, *numbers]) if views else {},
+        "arrays": {},
+    }
+    room = (MOST_BYTES - sum(map(len, previews["scene"].values()))) // len(overlays)
+    for name, overlay in overlays.items():
+        pictures = {0: overviews[name]} | {n: overlay.crop(finder.crops[n - 1]) for n in chosen[overlay.array.position]}
+        labels = np.array(list(overlay.glimpse.pixels()), int)
+        previews["arrays"][name] = {
+            "pictures": _fitted(pictures, room),
+            "pixels": list(overlay.glimpse.pixels().items()),
+            "colours": [css(colour) if colour[3] else None for colour in overlay.scheme.colours(labels)],
+        }
+    return previews
+
+
+def _by_step(overlays: Mapping[str, Overlay]) -> dict[int, list[str]]:
+    steps: dict[int, list[str]] = {}
+    for name, overlay in overlays.items():
+        steps.setdefault(overlay.array.position, []).append(name)
+    return steps
+
+
+def _choose_crops(overviews: list[np.ndarray], finder: Viewfinder) -> list[int]:
+    """The numbers, from 1, of the crops in which the most happens."""
+
+    def changes(number: int) -> int:
+        part = overviews[0].view(np.uint32)[
+            finder.covering(finder.crops[number - 1]).grown(1).overlap(finder.frame).slices
+        ]
+        return np.count_nonzero(part[1:] != part[:-1]) + np.count_nonzero(part[:, 1:] != part[:, :-1])
+
+    return sorted(sorted(range(1, len(finder.crops) + 1), key=changes, reverse=True)[:CROPS])
+
+
+def _backdrops(views: list[Block], numbers: list[int]) -> dict[str, str]:
+    values, valid, _ = views[0]
+    limits = (
+        (0, 255) if values.dtype == np.uint8 and len(values) == 3 and values.max() > 200 else stretch(values, valid)
+    )
+    sample = values[..., ::8, ::8][..., valid[::8, ::8]]
+    middle = (np.median(sample) - limits[0]) / (limits[1] - limits[0]) if sample.size else 0.5
+    # A few clouds or white roofs would leave all else in the dark.
+    gamma = float(np.clip(np.log(0.4) / np.log(np.clip(middle, 0.01, 0.99)), 0.5, 1))
+    pictures = {
+        n: np.where(views[n].valid, brightness(views[n].values, limits, gamma), np.uint8(PAPER)) for n in numbers
+    }
+    return {str(n): _address(np.moveaxis(picture, 0, -1), "JPEG", quality=85) for n, picture in pictures.items()}
+
+
+def _fitted(pictures: Mapping[int, np.ndarray], room: int) -> dict[str, str]:
+    """Noise does not compress, so pictures are thinned until they fit."""
+    step = 1
+    while True:
+        addresses = {str(n): _png(picture[::step, ::step]) for n, picture in pictures.items()}
+        if sum(map(len, addresses.values())) <= room or step > OVERVIEW_SIDE:
+            return addresses
+        step *= 2
+
+
+def _png(rgba: np.ndarray) -> str:
+    packed = np.ascontiguousarray(rgba).view(np.uint32)[..., 0]
+    ordered = np.sort(packed, axis=None)
+    palette = ordered[np.append(True, ordered[1:] != ordered[:-1])]
+    if len(palette) > 256:
+        return _address(rgba, "PNG", compress_level=2)
+    return _address(np.searchsorted(palette, packed).astype(np.uint8), "PNG", palette.tobytes(), compress_level=2)
+
+
+def _address(pixels: np.ndarray, form: str, palette: bytes | None = None, **options: int) -> str:
+    from PIL import Image
+
+    image, buffer = Image.fromarray(pixels[..., 0] if pixels.shape[2:] == (1,) else pixels), io.BytesIO()
+    if palette:
+        image.putpalette(palette, "RGBA")
+    image.save(buffer, form, **options)
+    return f"data:image/{form.lower()};base64,{base64.b64encode(buffer.getvalue()).decode()}"

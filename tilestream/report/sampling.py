@@ -1,0 +1,162 @@
+"""Small views of a raster of any size, gathered from tiles as they go by."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tilestream.methods.histogram import Histogram, count_values, merge_histograms
+from tilestream.tiling.chunks import Layer
+from tilestream.tiling.passes import Job, Pass, Piece, summarise
+from tilestream.tiling.raster import Block, Raster
+from tilestream.tiling.window import Shape, Window
+
+CROP_SIDE = 256
+CROP_GRID = 4
+
+Patch = tuple[Window, np.ndarray]
+
+
+@dataclass(frozen=True)
+class Viewfinder:
+    """An overview with a pixel for each square of `stride` in the scene, and windows to choose crops from."""
+
+    shape: Shape
+    side: int
+
+    @property
+    def stride(self) -> int:
+        return -(-max(self.shape) // self.side)
+
+    @property
+    def frame(self) -> Window:
+        return self.covering(Window.whole(self.shape))
+
+    @property
+    def crops(self) -> list[Window]:
+        if max(self.shape) < 2 * CROP_SIDE:
+            return []
+        tops, lefts = (
+            sorted({min(max(length * (2 * n + 1) // (2 * count) - CROP_SIDE // 2, 0), length) for n in range(count)})
+            for length in self.shape
+            for count in [max(1, min(CROP_GRID, length // CROP_SIDE))]
+        )
+        whole = Window.whole(self.shape)
+        return [Window(top, left, top + CROP_SIDE, left + CROP_SIDE).overlap(whole) for top in tops for left in lefts]
+
+    def covering(self, window: Window) -> Window:
+        """The overview's pixels whose squares meet a window."""
+        top, left, bottom, right = window
+        return Window(top // self.stride, left // self.stride, -(-bottom // self.stride), -(-right // self.stride))
+
+    def sampled(self, values: np.ndarray, tile: Window) -> Patch:
+        """The first pixel of each square."""
+        part = values[..., -tile.top % self.stride :: self.stride, -tile.left % self.stride :: self.stride]
+        return Window(*(-(-edge // self.stride) for edge in tile)), part.copy()
+
+    def pooled(self, values: np.ndarray, tile: Window, pool: np.ufunc, dtype: Any) -> Patch:
+        """The sum or maximum over each square, as far as it lies in the tile."""
+        place = self.covering(tile)
+        tops = (np.arange(place.top, place.bottom) * self.stride - tile.top).clip(0)
+        lefts = (np.arange(place.left, place.right) * self.stride - tile.left).clip(0)
+        rows = np.stack([pool.reduce(strip, axis=0, dtype=dtype) for strip in np.split(values, tops[1:])])
+        return place, pool.reduceat(rows, lefts, axis=1, dtype=dtype)
+
+
+def assemble(patches: list[Patch], frame: Window, pool: np.ufunc = np.add) -> np.ndarray:
+    canvas = np.zeros((*patches[0][1].shape[:-2], *frame.shape), patches[0][1].dtype)
+    for place, part in patches:
+        pool(canvas[..., *place.inside(frame)], part, out=canvas[..., *place.inside(frame)])
+    return canvas
+
+
+class Glimpse(NamedTuple):
+    """What some tiles show of a result's array."""
+
+    patches: list[Patch]
+    counts: Histogram | None
+    """Of each class. All ids count as 1."""
+
+    @classmethod
+    def of(cls, finder: Viewfinder, layer: Layer, values: np.ndarray, tile: Window) -> Glimpse:
+        values = np.ascontiguousarray(values, layer.dtype).reshape(tile.shape)
+        if layer.kind == "values":
+            return cls([finder.sampled(values, tile)], None)
+        valid = values != layer.nodata
+        if layer.kind == "classes":
+            return cls([finder.sampled(values, tile)], count_values(values, valid))
+        # Sampling would miss most thin lines and small objects.
+        marked = valid & (values != 0)
+        pooled = (
+            (marked, tile, np.add, np.uint32)
+            if layer.kind == "mask"
+            else (values * marked, tile, np.maximum, values.dtype)
+        )
+        ones, both = np.count_nonzero(marked), np.array([0.0, 1.0])
+        return cls([finder.pooled(*pooled)], Histogram(both, both, np.array([np.count_nonzero(valid) - ones, ones])))
+
+    def merged(self, other: Glimpse) -> Glimpse:
+        return Glimpse(
+            self.patches + other.patches, self.counts and other.counts and merge_histograms(self.counts, other.counts)
+        )
+
+    def overview(self, finder: Viewfinder, layer: Layer) -> np.ndarray:
+        """The labels or, for a mask, the number of marked pixels in each square."""
+        return assemble(self.patches, finder.frame, np.maximum if layer.kind == "ids" else np.add)
+
+    def pixels(self) -> dict[int, int]:
+        return (
+            dict(zip(self.counts.values.astype(int).tolist(), self.counts.counts.tolist(), strict=True))
+            if self.counts
+            else {}
+        )
+
+
+def watched(task: Pass, finder: Viewfinder) -> Pass:
+    """The same pass, with its summary paired with a glimpse of each of its arrays."""
+    return replace(task, work=partial(_watch, task.work, task.arrays, finder), merge=partial(_merge_pairs, task.merge))
+
+
+def _watch(work: Callable[[Window], Piece], layers: Mapping[str, Layer], finder: Viewfinder, tile: Window) -> Piece:
+    piece = work(tile)
+    glimpses = {name: Glimpse.of(finder, layer, piece.arrays[name], tile) for name, layer in layers.items()}
+    return replace(piece, summary=(piece.summary, glimpses))
+
+
+def _merge_pairs(merge: Callable[[Any, Any], Any] | None, first: tuple[Any, Any], second: tuple[Any, Any]) -> Any:
+    return merge and merge(first[0], second[0]), {name: one.merged(second[1][name]) for name, one in first[1].items()}
+
+
+def glimpse(raster: Raster, layer: Layer, finder: Viewfinder) -> Job[Glimpse]:
+    """A pass of its own, for an array that is already stored."""
+    return summarise("overview", raster, partial(_glimpse_block, finder, layer), Glimpse.merged)
+
+
+def _glimpse_block(finder: Viewfinder, layer: Layer, block: Block) -> Glimpse:
+    return Glimpse.of(finder, layer, block.values, block.window)
+
+
+def look_at_scene(raster: Raster, finder: Viewfinder) -> Job[list[Block]]:
+    """The overview of a scene's first three bands, or of its first, and then each of the finder's crops."""
+    outcome = yield Pass("", partial(_look_at_tile, raster, finder, finder.crops), operator.add)
+    views = []
+    for number, frame in enumerate([finder.frame, *finder.crops]):
+        values, valid = ([part[side] for part in outcome.summary if part[0] == number] for side in (1, 2))
+        views.append(Block(assemble(values, frame), assemble(valid, frame), frame))
+    return views
+
+
+def _look_at_tile(raster: Raster, finder: Viewfinder, crops: list[Window], tile: Window) -> Piece:
+    values, valid, _ = raster.read(tile)
+    values = values[: 3 if len(values) >= 3 else 1]
+    parts = [(0, finder.sampled(values, tile), finder.sampled(valid, tile))]
+    for number, crop in enumerate(crops, 1):
+        if (shared := crop.overlap(tile)).pixels:
+            rows, cols = shared.inside(tile)
+            parts.append((number, (shared, values[:, rows, cols].copy()), (shared, valid[rows, cols].copy())))
+    return Piece(summary=parts)

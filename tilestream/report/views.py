@@ -1,0 +1,73 @@
+"""Pages and pictures of a result that is already stored."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from tilestream.io.combined import aligned
+from tilestream.io.scene import Scene
+from tilestream.io.stored import Stored
+from tilestream.report.page import render
+from tilestream.report.previews import Overlay, backdrop_of, encode, gathering_bytes, viewfinder
+from tilestream.report.sampling import Viewfinder, glimpse, look_at_scene
+from tilestream.steps.standalone import temporary_engine
+from tilestream.tiling.options import Running
+from tilestream.tiling.plan import Demand
+from tilestream.tiling.raster import Block, Raster
+
+
+def page(result: Stored, options: Running, scene: Scene | None = None) -> str:
+    """The report, from the pictures that the run kept or, failing those or given a scene, from one pass."""
+    kept = None if scene else result.kept_previews()
+    if kept:
+        return render(result, json.loads(kept))
+    finder = viewfinder(result.grid.shape, len(result.arrays))
+    shown = scene and backdrop_of(scene, scene.coloured().subset())
+    overlays, views = _gather(
+        result, result.arrays, finder, options, shown and aligned(shown.raster, shown.grid, result.grid)
+    )
+    return render(result, encode(overlays, finder, views, [band.label for band in shown.bands] if shown else []))
+
+
+def picture(result: Stored, name: str, side: int, options: Running) -> tuple[np.ndarray, Overlay]:
+    """An array in its colours, as red, green, blue and alpha, with at most `side` pixels on a side."""
+    overlay = _gather(result, [name], Viewfinder(result.grid.shape, side), options)[0][name]
+    return overlay.overview(), overlay
+
+
+def _gather(
+    result: Stored, names: Iterable[str], finder: Viewfinder, options: Running, scene: Raster | None = None
+) -> tuple[dict[str, Overlay], list[Block] | None]:
+    arrays = {name: result.arrays[name] for name in names}
+    rasters = [array.raster for array in arrays.values()] + ([scene] if scene else [])
+    demand = Demand(pixel_bytes=12, solve_bytes=gathering_bytes(finder, len(arrays)), side=1024)
+    with temporary_engine(rasters, demand, options) as (engine, staged):
+        jobs: dict[str, Any] = {
+            name: glimpse(staged[n], array.layer, finder) for n, (name, array) in enumerate(arrays.items())
+        }
+        found = engine.run_together(jobs | ({"the scene": look_at_scene(staged[-1], finder)} if scene else {}))
+    return {name: Overlay(array, found[name], finder) for name, array in arrays.items()}, found.get("the scene")
+
+
+def plot(result: Stored, name: str | None, ax: Any) -> Any:
+    """Draw one array, on the map where the grid is upright, and return the axes."""
+    from matplotlib import pyplot
+    from matplotlib.patches import Patch
+
+    name = result.choose(name or next(iter(result.arrays)))
+    rgba, overlay = picture(result, name, 2000, Running())
+    ax = ax or pyplot.subplots(figsize=(8, 7), layout="constrained")[1]
+    grid = result.grid if not result.grid.rotated else result.grid.plain(result.grid.shape)
+    x, y = grid.to_map([0, rgba.shape[0] * overlay.finder.stride], [0, rgba.shape[1] * overlay.finder.stride])
+    ax.imshow(rgba, extent=(x[0], x[1], y[1], y[0]))
+    ax.set_title(name)
+    ax.ticklabel_format(useOffset=False, style="plain")
+    labels = np.array(list(overlay.glimpse.pixels()))
+    if overlay.array.layer.kind == "classes" and len(labels) <= 24:
+        patches = [Patch(color=colour / 255) for colour in overlay.scheme.colours(labels)]
+        ax.legend(patches, map(str, labels), loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False)
+    return ax
