@@ -1,8 +1,7 @@
 """A level's contour by marching squares, as segments that are linked by the names of their ends.
 
 A vertex lies on the edge between a pixel's centre and that of its right or lower neighbour. Its name is twice that
-pixel's number in raster order, plus 1 for a lower neighbour, so every tile calls it the same and no coordinates are
-ever compared.
+pixel's number in raster order, plus 1 for a lower neighbour, so no coordinates are ever compared.
 """
 
 from __future__ import annotations
@@ -14,12 +13,12 @@ from tilestream.compiled import inlined, kernel
 Segments = dict[str, np.ndarray]
 """The edges "tail" and "head", and how far along each the vertex lies: "tail_part" and "head_part"."""
 
-_CLEARANCE = 1e-3
-"""A vertex keeps this far from pixel centres, so that no two coincide."""
+_STEPS = 2**16
+"""A part is a whole number of these steps, and never 0 or all of them, so that no two vertices coincide."""
 
 
-def march(values: np.ndarray, valid: np.ndarray, level: float, origin: tuple[int, int], width: int) -> Segments:
-    """The contour through each square of four valid pixels, for an array at `origin` in a scene of a given width.
+def march(values: np.ndarray, valid: np.ndarray, level: float) -> Segments:
+    """The contour through each square of four valid pixels.
 
     With row 0 at the top, values below the level are on the right. They are joined where they meet at a corner.
     """
@@ -27,7 +26,7 @@ def march(values: np.ndarray, valid: np.ndarray, level: float, origin: tuple[int
     low = values < np.float64(level)
     corner = low[:-1, :-1]
     cells = np.flatnonzero((corner != low[:-1, 1:]) | (corner != low[1:, :-1]) | (corner != low[1:, 1:]))
-    edges, parts = _march(values, valid, float(level), cells, *origin, width)
+    edges, parts = _march(values, valid, float(level), cells)
     return {"tail": edges[0], "head": edges[1], "tail_part": parts[0], "head_part": parts[1]}
 
 
@@ -40,7 +39,14 @@ def pixels_of(edges: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray, np
 def points_of(edges: np.ndarray, parts: np.ndarray, width: int) -> np.ndarray:
     """Vertices as (col, row), where a pixel's centre has halves."""
     rows, cols, down = pixels_of(edges, width)
-    return np.stack([cols + 0.5 + parts * (1 - down), rows + 0.5 + parts * down], axis=1)
+    along = parts / _STEPS
+    return np.stack([cols + 0.5 + along * (1 - down), rows + 0.5 + along * down], axis=1)
+
+
+def placed(edges: np.ndarray, width: int, top: int, left: int, scene_width: int) -> np.ndarray:
+    """The names in a scene of the edges of an array that starts at a given pixel of it."""
+    edges = edges.astype(np.int64)
+    return edges + 2 * (edges // (2 * width) * (scene_width - width) + top * scene_width + left)
 
 
 def chain(tails: np.ndarray, heads: np.ndarray, groups: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
@@ -48,12 +54,10 @@ def chain(tails: np.ndarray, heads: np.ndarray, groups: np.ndarray | None = None
 
     A ring starts at its lowest edge. Segments of different `groups` are not linked.
     """
-    order = np.argsort(tails)
-    following = np.searchsorted(tails[order], heads[order]).clip(max=len(order) - 1)
-    linked = tails[order[following]] == heads[order]
+    order = np.argsort(tails).astype(np.int32)
+    following = _successors(tails[order], heads[order])
     if groups is not None:
-        linked &= groups[order[following]] == groups[order]
-    following[~linked] = -1
+        following[groups[order[following]] != groups[order]] = -1
     path, starts = _follow(following)
     return order[path], starts
 
@@ -65,10 +69,8 @@ def _corner(row: int, col: int, turn: int) -> tuple[int, int]:
 
 
 @kernel
-def _march(
-    values: np.ndarray, valid: np.ndarray, level: float, cells: np.ndarray, top: int, left: int, width: int
-) -> tuple[np.ndarray, np.ndarray]:
-    edges, parts = np.empty((2, 2 * cells.size), np.int64), np.empty((2, 2 * cells.size), np.float32)
+def _march(values: np.ndarray, valid: np.ndarray, level: float, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    edges, parts = np.empty((2, 2 * cells.size), np.int32), np.empty((2, 2 * cells.size), np.uint16)
     count = 0
     for cell in cells:
         row, col = divmod(cell, values.shape[1] - 1)
@@ -83,10 +85,26 @@ def _march(
             for end, side in enumerate((entry, leave % 4)):
                 r, c, down = row + (side == 2), col + (side == 1), side % 2
                 near, far = np.float64(values[r, c]), np.float64(values[r + down, c + 1 - down])
-                edges[end, count] = 2 * ((top + r) * width + left + c) + down
-                parts[end, count] = min(max((level - near) / (far - near), _CLEARANCE), 1 - _CLEARANCE)
+                edges[end, count] = 2 * (r * values.shape[1] + c) + down
+                parts[end, count] = min(max(round(_STEPS * (level - near) / (far - near)), 1), _STEPS - 1)
             count += 1
     return edges[:, :count], parts[:, :count]
+
+
+@kernel
+def _successors(tails: np.ndarray, heads: np.ndarray) -> np.ndarray:
+    """Where each head is among the sorted tails, or -1. It is near its own tail, so the search widens from there."""
+    following = np.full(tails.size, -1, np.int32)
+    for segment in range(tails.size):
+        head, low, high, stride = heads[segment], segment, segment, 1
+        while low > 0 and tails[low] > head:
+            low, high, stride = max(low - stride, 0), low, 2 * stride
+        while high < tails.size - 1 and tails[high] < head:
+            low, high, stride = high, min(high + stride, tails.size - 1), 2 * stride
+        place = low + np.searchsorted(tails[low:high], head)
+        if tails[place] == head:
+            following[segment] = place
+    return following
 
 
 @kernel
@@ -95,7 +113,7 @@ def _follow(following: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     for segment in following:
         if segment >= 0:
             led[segment] = True
-    path, starts = np.empty(following.size, np.int64), np.zeros(following.size + 1, np.int64)
+    path, starts = np.empty(following.size, np.int32), np.zeros(following.size + 1, np.int32)
     count = lines = 0
     for rings in (False, True):
         for first in range(following.size):

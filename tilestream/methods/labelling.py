@@ -127,13 +127,18 @@ def _connect(
 @kernel
 def _paint(rows: np.ndarray, starts: np.ndarray, stops: np.ndarray, colours: np.ndarray, canvas: np.ndarray) -> None:
     for run in range(rows.size):
-        canvas[rows[run], starts[run] : stops[run]] = colours[run]
+        row, colour = np.uint64(rows[run]), colours[run]
+        for col in range(np.uint64(starts[run]), np.uint64(stops[run])):
+            canvas[row, col] = colour
 
 
 @kernel
 def _run_sums(rows: np.ndarray, starts: np.ndarray, stops: np.ndarray, weights: np.ndarray) -> np.ndarray:
     sums = np.zeros(rows.size, np.int64)
     for run in range(rows.size):
-        for col in range(starts[run], stops[run]):
-            sums[run] += np.int64(weights[rows[run], col])
+        # Unsigned indices need no test for wrapping round, so the loop vectorises.
+        row, total = np.uint64(rows[run]), np.int64(0)
+        for col in range(np.uint64(starts[run]), np.uint64(stops[run])):
+            total += np.int64(weights[row, col])
+        sums[run] = total
     return sums

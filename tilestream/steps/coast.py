@@ -23,7 +23,7 @@ from tilestream.methods.ifpa import dark_zone, fuse
 from tilestream.methods.modes import even_counts
 from tilestream.methods.waterline import Cover, Evidence, is_constant
 from tilestream.steps.base import Findings, Model, Step
-from tilestream.steps.coastline import SEGMENT_BYTES, VERTEX_BYTES, Shores, trace_coastline
+from tilestream.steps.coastline import SEGMENT_BYTES, VERTEX_BYTES, Shores, squares_of, trace_coastline
 from tilestream.steps.components import LABEL_BYTES
 from tilestream.steps.sieve import CODES, Sieve, encode, label_land
 from tilestream.steps.statistics import no_valid_pixel
@@ -265,7 +265,6 @@ def _split(raster: Raster, sigma: float, sign: int, level: float, trace: bool, t
     if sign < 0:
         np.negative(levels, out=levels)
     codes = encode(levels < np.float64(level), valid, window, tile)
-    # A tile traces the squares of four pixels whose top left it holds.
-    squares = tile._replace(bottom=tile.bottom + 1, right=tile.right + 1).overlap(window).inside(window)
-    segments = march(levels[squares], valid[squares], level, tile[:2], raster.shape[1]) if trace else None
-    return Piece({"codes": codes}, record=Shores(label_land(codes, tile).border(), segments))
+    border, squares = label_land(codes, tile).border(), squares_of(tile, raster.frame).inside(window)
+    segments = march(levels[squares], valid[squares], level) if trace else None
+    return Piece({"codes": codes}, record=Shores(border, segments))

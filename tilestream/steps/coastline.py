@@ -16,15 +16,15 @@ import numpy as np
 from tilestream.io.grid import Grid
 from tilestream.io.measures import Ruler
 from tilestream.io.vectors import Batch, Table
-from tilestream.methods.contours import Segments, chain, pixels_of, points_of
-from tilestream.tiling.ordering import Rows, in_order, take
+from tilestream.methods.contours import Segments, chain, pixels_of, placed, points_of
+from tilestream.tiling.ordering import Rows, in_order, slabs, take
 from tilestream.tiling.passes import Job, Pass, Piece
 from tilestream.tiling.raster import Raster
 from tilestream.tiling.records import Records
 from tilestream.tiling.seams import NONE, Border, join_seams, touching
 from tilestream.tiling.window import Tiling, Window
 
-SEGMENT_BYTES = 90
+SEGMENT_BYTES = 55
 """In a task. A pixel has two segments at worst."""
 VERTEX_BYTES = 250
 """While a line is put together and written."""
@@ -46,41 +46,41 @@ def trace_coastline(contours: Records, water: Raster, grid: Grid, min_length: fl
     return Table({"id": np.int64, "length": np.float64, "closed": bool}, lines.batches, "LineString")
 
 
+def squares_of(tile: Window, frame: Window) -> Window:
+    """The pixels of the squares that a tile traces: those whose top left pixel it holds."""
+    return tile._replace(bottom=tile.bottom + 1, right=tile.right + 1).overlap(frame)
+
+
 def _link(contours: Records, water: Raster, pieces: Records, tile: Window) -> Piece:
     """Link a tile's segments into pieces of line, and record those that reach its edge."""
-    segments, width = contours.load(tile).segments, water.shape[1]
+    segments, window = contours.load(tile).segments, squares_of(tile, water.frame)
     if len(segments["tail"]):
-        segments = take(segments, _still_shore(segments["tail"], water, tile))
+        # The sieve changes whole regions, so it removes whole lines and moves none.
+        mask, near = water.read(window).values.reshape(-1), segments["tail"] >> 1
+        segments = take(segments, mask[near] != mask[near + 1 + (segments["tail"] & 1) * (window.shape[1] - 1)])
     order, starts = chain(segments["tail"], segments["head"])
     segments = take(segments, order)
-    measures = {"first": np.minimum.reduceat(segments["tail"], starts[:-1]), "segments": np.diff(starts)}
-    sides = _sides(segments["tail"][starts[:-1]], segments["head"][starts[1:] - 1], tile, width)
-    pieces.save(tile, (segments, measures, touching(sides)))
+    firsts = _in_scene(np.minimum.reduceat(segments["tail"], starts[:-1]), window, water.shape[1])
+    measures = {"first": firsts, "segments": np.diff(starts).astype(np.int64)}
+    sides = _sides(segments["tail"][starts[:-1]], segments["head"][starts[1:] - 1], tile, window.shape[1])
+    if len(firsts):
+        pieces.save(tile, (segments, measures, touching(sides)))
     return Piece(record=Border.of(sides, measures))
 
 
-def _still_shore(edges: np.ndarray, water: Raster, tile: Window) -> np.ndarray:
-    """The sieve changes whole regions, so it removes whole lines and moves none."""
-    block = water.around(tile, 1)
-    rows, cols, down = pixels_of(edges, water.shape[1])
-    rows -= block.window.top
-    cols -= block.window.left
-    return block.values[0, rows, cols] != block.values[0, rows + down, cols + 1 - down]
+def _in_scene(edges: np.ndarray, window: Window, scene_width: int) -> np.ndarray:
+    return placed(edges, window.shape[1], window.top, window.left, scene_width)
 
 
 def _sides(tails: np.ndarray, heads: np.ndarray, tile: Window, width: int) -> list[np.ndarray]:
-    """The piece that ends on each edge round the tile's squares of four pixels."""
+    """The piece that ends on each edge round the tile's squares."""
     rows, cols, down = pixels_of(np.concatenate([tails, heads]), width)
-    pieces, sides = np.tile(np.arange(len(tails)), 2), []
-    for across, place, along, length, upright in (
-        (rows, tile.top, cols - tile.left, tile.shape[1], 0),
-        (rows, tile.bottom, cols - tile.left, tile.shape[1], 0),
-        (cols, tile.left, rows - tile.top, tile.shape[0], 1),
-        (cols, tile.right, rows - tile.top, tile.shape[0], 1),
-    ):
-        sides.append(np.full(length, NONE))
-        on = (across == place) & (down == upright)
-        sides[-1][along[on]] = pieces[on]
+    pieces, sides = np.tile(np.arange(len(tails), dtype=np.int32), 2), []
+    for upright, (across, along) in enumerate([(rows, cols), (cols, rows)]):
+        for place in (0, tile.shape[upright]):
+            on = (across == place) & (down == upright)
+            sides.append(np.full(tile.shape[1 - upright], NONE))
+            sides[-1][along[on]] = pieces[on]
     return sides
 
 
@@ -99,7 +99,8 @@ class _Lines:
     def batches(self) -> Iterator[Batch]:
         """Lines in the raster order of their first vertices. The parts of a line that is cut share its id."""
         count, latest = 0, -1
-        for segments in in_order(map(self._keyed, self.pieces.tiling), "key", self.pieces.folder / "sorting"):
+        keyed = (rows for tile in self.pieces.tiling for rows in self._keyed(tile))
+        for segments in in_order(keyed, "key", self.pieces.folder / "sorting"):
             lines = self._assembled(segments)
             names = lines.pop("key") // len(self.squares)
             if len(names):
@@ -107,15 +108,21 @@ class _Lines:
                 count, latest = ids[-1], names[-1]
                 yield lines | {"id": ids}
 
-    def _keyed(self, tile: Window) -> Rows:
+    def _keyed(self, tile: Window) -> Iterator[Rows]:
         """A tile's segments, each with a key that is its line's, or its square's if the line is too long to hold."""
-        segments, measures, on_border = self.pieces.load(tile)
+        if not (saved := self.pieces.load(tile)):
+            return
+        (segments, measures, on_border), shape = saved, self.ruler.grid.shape
         owners = np.repeat(np.arange(len(measures["segments"]), dtype=np.int32), measures["segments"])
         for name, column in self.wholes.load(tile).items():
             measures[name][on_border] = column
-        keys, cut = measures["first"][owners] * len(self.squares), (measures["segments"] >= self.max_vertices)[owners]
-        keys[cut] += self.squares.numbers_at(*pixels_of(segments["tail"][cut], self.ruler.grid.shape[1])[:2])
-        return segments | {"key": keys, "cut": cut}
+        for part in slabs(len(owners)):
+            rows, window = take(segments, part), squares_of(tile, Window.whole(shape))
+            rows |= {end: _in_scene(rows[end], window, shape[1]) for end in ("tail", "head")}
+            keys = measures["first"][owners[part]] * len(self.squares)
+            cut = measures["segments"][owners[part]] >= self.max_vertices
+            keys[cut] += self.squares.numbers_at(*pixels_of(rows["tail"][cut], shape[1])[:2])
+            yield rows | {"key": keys, "cut": cut}
 
     def _assembled(self, segments: Rows) -> dict[str, np.ndarray]:
         import shapely

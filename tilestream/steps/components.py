@@ -91,11 +91,10 @@ class Labelled:
         return Border.of(self._sides, self.measures)
 
     def made_whole(self, wholes: Records) -> Labelled:
-        """The same regions with the measures of the whole, given what `join_regions` made of their borders."""
-        measures = {name: column.copy() for name, column in self.measures.items()}
+        """Give the regions the measures of the whole, in place, from what `join_regions` made of their borders."""
         for name, column in wholes.load(self.tile).items():
-            measures[name][self.on_border] = column
-        return replace(self, measures=measures)
+            self.measures[name][self.on_border] = column
+        return self
 
     @cached_property
     def on_border(self) -> np.ndarray:

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
@@ -14,25 +13,17 @@ from tilestream.io.measures import Ruler
 from tilestream.io.vectors import Batch, Table
 from tilestream.steps.components import Labelled, row_and_col
 from tilestream.steps.outlines import outline_runs
-from tilestream.tiling.ordering import Rows, in_order, stack, take
+from tilestream.tiling.ordering import Rows, in_order, load_slabs, save_slabs, slabs, stack, take
 from tilestream.tiling.raster import Block
 from tilestream.tiling.records import Records
 from tilestream.tiling.window import Tiling
 
-MEASURES = 7
-"""The most that `RegionTable.measured` adds."""
 VERTEX_BYTES = 400
 """While an outline is put together and written."""
 
 _WHOLE_NUMBERS = ("pixels", "top", "left", "bottom", "right")
 _GROUND_STEPS = 2**22
 """Where pixels differ in area, each counts as a whole number up to this, so that sums are exact."""
-
-
-class _Record(NamedTuple):
-    rows: Rows
-    """The regions whose first pixel is in the tile."""
-    runs: Rows | None
 
 
 @dataclass(frozen=True)
@@ -45,10 +36,12 @@ class RegionTable:
 
     def measured(self, found: Labelled, around: Block) -> Labelled:
         """A tile's regions with the measures that the table needs. For polygons `around` has a halo of a pixel."""
-        rows, starts, stops = _in_scene(found)
-        lengths = stops - starts
+        rows, starts, stops = _in_scene(found, slice(None))
+        lengths = (stops - starts).astype(np.int64)
         found = found.measuring("left", starts).measuring("bottom", rows + 1).measuring("right", stops)
-        found = found.measuring("row_sum", lengths * rows).measuring("col_sum", lengths * (starts + stops - 1) // 2)
+        found = found.measuring("row_sum", lengths * rows).measuring(
+            "col_sum", lengths * (lengths - 1) // 2 + lengths * starts
+        )
         if step := self._ground_step():
             sizes = Ruler(self.grid).pixel_areas(np.arange(found.tile.top, found.tile.bottom) + 0.5, 0)
             found = found.measuring("ground", lengths * np.rint(sizes / step).astype(np.int64)[found.runs.rows])
@@ -63,9 +56,14 @@ class RegionTable:
         """Which whole regions may have too many vertices to hold. A run has four corners at most."""
         return 4 * found.measures.get("runs", np.zeros(len(found.measures["area"]))) > self.max_vertices
 
-    def record(self, found: Labelled, ids: np.ndarray, owned: np.ndarray) -> _Record:
-        rows = take({**found.measures, "id": ids}, owned)
-        return _Record(rows, self._keyed_runs(found, ids) if self.polygons else None)
+    def save(self, store: Records, found: Labelled, ids: np.ndarray, owned: np.ndarray) -> None:
+        """Keep the rows of the whole regions that a tile owns, and for polygons all its runs."""
+        rows = {**found.measures, "id": ids}
+        save_slabs(store.beside("rows"), found.tile, (take(take(rows, part), owned[part]) for part in slabs(len(ids))))
+        if self.polygons:
+            cut = self.cut(found)
+            runs = (self._keyed_runs(found, part, ids, cut) for part in slabs(len(found.runs.rows)))
+            save_slabs(store.beside("runs"), found.tile, runs)
 
     def of(self, records: Records) -> Table:
         columns = {"id": np.int64, "value": np.float64 if self.dtype.kind == "f" else np.int64, "area": np.float64}
@@ -85,28 +83,23 @@ class RegionTable:
             return 0
         return float(ruler.pixel_areas(np.linspace(0.5, self.grid.shape[0] - 0.5), 0).max()) / _GROUND_STEPS
 
-    def _keyed_runs(self, found: Labelled, ids: np.ndarray) -> Rows:
-        """The runs, each with a key that is its region's, or its square's if the region is cut."""
-        kept = ids[found.runs.regions] > 0
+    def _keyed_runs(self, found: Labelled, part: slice, ids: np.ndarray, cut: np.ndarray) -> Rows:
+        """Some of the runs, each with a key that is its region's, or its square's if the region is cut."""
+        kept = part.start + np.flatnonzero(ids[found.runs.regions[part]])
+        rows, starts, stops = _in_scene(found, kept)
         regions, squares = found.runs.regions[kept], self._squares
-        rows, starts, stops = (column[kept] for column in _in_scene(found))
-        cut, side = self.cut(found)[regions], squares.tile[1]
+        cut, side = cut[regions], squares.tile[1]
         counts = 1 + cut * ((stops - 1) // side - starts // side)
         run = np.repeat(np.arange(len(counts)), counts)
         lefts = (starts[run] // side + np.arange(len(run)) - (counts.cumsum() - counts)[run]) * side
         rows, cut, starts = rows[run], cut[run], np.maximum(starts[run], lefts)
         stops = np.where(cut, np.minimum(stops[run], lefts + side), stops[run])
         keys = ids[regions[run]] * len(squares) + cut * squares.numbers_at(rows, starts)
-        return {
-            "key": keys,
-            "row": rows.astype(np.int32),
-            "start": starts.astype(np.int32),
-            "stop": stops.astype(np.int32),
-        }
+        return {"key": keys, "row": rows, "start": starts.astype(np.int32), "stop": stops.astype(np.int32)}
 
     def _rows(self, records: Records) -> Iterator[Batch]:
         ruler, step = Ruler(self.grid), self._ground_step()
-        for found in in_order((records.load(tile).rows for tile in records.tiling), "id", records.folder / "rows"):
+        for found in in_order(load_slabs(records.beside("rows")), "id", records.folder / "sorting-rows"):
             pixels = found["area"]
             row, col = found["row_sum"] / pixels + 0.5, found["col_sum"] / pixels + 0.5
             x, y = self.grid.to_map(row, col)
@@ -126,7 +119,7 @@ class RegionTable:
 
         rows = self._rows(records)
         held = next(rows, {})
-        for runs in in_order((records.load(tile).runs for tile in records.tiling), "key", records.folder / "runs"):
+        for runs in in_order(load_slabs(records.beside("runs")), "key", records.folder / "sorting-runs"):
             keys, outlines = outline_runs(runs["key"], runs["row"], runs["start"], runs["stop"])
             ids = keys // len(self._squares)
             if self.connectivity == 4:
@@ -137,7 +130,7 @@ class RegionTable:
             yield take(held, np.searchsorted(held["id"], ids)) | {"geometry": Ruler(self.grid).to_map(outlines)}
 
 
-def _in_scene(found: Labelled) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _in_scene(found: Labelled, which: np.ndarray | slice) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The runs' rows, starts and stops."""
-    top, left = np.int64(found.tile.top), np.int64(found.tile.left)
-    return found.runs.rows + top, found.runs.starts + left, found.runs.stops + left
+    (rows, starts, stops, _), (top, left, _, _) = found.runs, found.tile
+    return rows[which] + top, starts[which] + left, stops[which] + left

@@ -11,14 +11,15 @@ import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
 from tilestream.errors import warn
+from tilestream.io.measures import Ruler
 from tilestream.io.scene import Scene
 from tilestream.steps.base import Findings, Model, Step
 from tilestream.steps.components import LABEL_BYTES, Labelled, join_regions, row_and_col
-from tilestream.steps.region_table import MEASURES, VERTEX_BYTES, RegionTable
+from tilestream.steps.region_table import VERTEX_BYTES, RegionTable
 from tilestream.steps.statistics import no_valid_pixel
 from tilestream.tiling.chunks import Layer, label_dtype
 from tilestream.tiling.numbering import Numbering, count_rows
-from tilestream.tiling.ordering import SORTING_BYTES
+from tilestream.tiling.ordering import SLAB_ROWS, SORTING_BYTES
 from tilestream.tiling.passes import Job, Pass, Piece
 from tilestream.tiling.plan import Demand
 from tilestream.tiling.raster import Raster
@@ -64,10 +65,11 @@ class Regions(Step):
         return ("regions",) if self.table else ()
 
     def demand(self, scene: Scene) -> Demand:
-        measures = MEASURES if self.table else 0
+        measures = self.table * (5 + Ruler(scene.grid).geographic + self.polygons)
         writing = self.table * SORTING_BYTES + self.polygons * (SORTING_BYTES + self.max_vertices * VERTEX_BYTES)
         return Demand(
-            pixel_bytes=LABEL_BYTES + 32 + 24 * measures,
+            pixel_bytes=LABEL_BYTES + 32 + 8 * measures,
+            task_bytes=self.table * 300 * SLAB_ROWS,
             halo=1,
             solve_bytes=max(seam_bytes(scene.grid.shape, 3 + measures), writing),
             side=1024,
@@ -96,7 +98,8 @@ class RegionsModel(Model):
             raise no_valid_pixel(scene)
         ids = _number(survey.records, step)
         layer = Layer(label_dtype(ids.numbering.total), "region id, from 1 in the raster order of first pixels", "ids")
-        paint = partial(_paint, tiles, ids, layer)
+        store = survey.records.beside("table")
+        paint = partial(_paint, tiles, ids, layer, store)
         painted = yield Pass("regions", paint, _Sizes.merged, {"regions": layer}, publish=True, halo=int(step.polygons))
         sizes = painted.summary
         if sizes.cut:
@@ -104,7 +107,7 @@ class RegionsModel(Model):
                 f"The outlines of {sizes.cut:,} regions are written in parts. Raise --max-vertices to keep them whole."
             )
         summary = {"regions": ids.numbering.total, "pixels": sizes.pixels, "largest": sizes.largest}
-        return Findings(self, summary, {"regions": table.of(painted.records)} if step.table else {})
+        return Findings(self, summary, {"regions": table.of(store)} if step.table else {})
 
 
 @dataclass(frozen=True)
@@ -147,9 +150,9 @@ class _Sizes(NamedTuple):
         return _Sizes(self.pixels + other.pixels, max(self.largest, other.largest), self.cut + other.cut)
 
 
-def _owned(parts: Mapping[str, np.ndarray], wholes: Mapping[str, np.ndarray], step: Regions) -> np.ndarray:
+def _owned(firsts: np.ndarray, wholes: Mapping[str, np.ndarray], step: Regions) -> np.ndarray:
     """Which parts hold the first pixel of a region that is kept."""
-    return (parts["first"] == wholes["first"]) & (wholes["area"] >= step.min_area)
+    return (firsts == wholes["first"]) & (wholes["area"] >= step.min_area)
 
 
 def _survey(tiles: _Tiles, tile: Window) -> Piece:
@@ -166,7 +169,7 @@ def _number(surveys: Records, step: Regions) -> _Ids:
 
     def owned(tile: Window) -> tuple[_Survey, np.ndarray, np.ndarray]:
         survey = surveys.load(tile)
-        which = _owned(survey.border.measures, wholes.load(tile), step)
+        which = _owned(survey.border.measures["first"], wholes.load(tile), step)
         return survey, which, row_and_col(survey.border.measures["first"][which])[0]
 
     def counts(tile: Window) -> np.ndarray:
@@ -184,16 +187,17 @@ def _number(surveys: Records, step: Regions) -> _Ids:
     return _Ids(numbering, wholes, join_seams(surveys.beside("ids"), own_ids, {}, corners=step.connectivity == 8))
 
 
-def _paint(tiles: _Tiles, known: _Ids, layer: Layer, tile: Window) -> Piece:
-    parts, valid = tiles.label(tile)
-    found = parts.made_whole(known.wholes)
-    owned = _owned(parts.measures, found.measures, tiles.step)
+def _paint(tiles: _Tiles, known: _Ids, layer: Layer, store: Records, tile: Window) -> Piece:
+    found, valid = tiles.label(tile)
+    owned = _owned(found.measures["first"].copy(), found.made_whole(known.wholes).measures, tiles.step)
     ids = np.zeros(len(owned), np.int64)
     ids[owned] = known.numbering.ids(tile, row_and_col(found.measures["first"][owned])[0])
-    ids[parts.on_border] = known.shared.load(tile)["id"]
+    ids[found.on_border] = known.shared.load(tile)["id"]
     canvas = np.zeros(tile.shape, layer.dtype)
     if not valid.all():
         canvas[~valid] = layer.nodata
     areas, table = found.measures["area"][owned], tiles.table
     sizes = _Sizes(int(areas.sum()), int(areas.max(initial=0)), int(table.cut(found)[owned].sum()) if table else 0)
-    return Piece({"regions": found.paint(ids, canvas)}, sizes, table and table.record(found, ids, owned))
+    if table:
+        table.save(store, found, ids, owned)
+    return Piece({"regions": found.paint(ids, canvas)}, sizes)

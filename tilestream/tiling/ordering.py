@@ -13,13 +13,15 @@ from itertools import count, pairwise
 import numpy as np
 
 from tilestream.tiling.folder import Folder
-from tilestream.tiling.records import pack, unpack
+from tilestream.tiling.records import Records, pack, unpack
+from tilestream.tiling.window import Window
 
 Rows = Mapping[str, np.ndarray]
 
 HELD_BYTES = 8 * 10**6
 """Rows are sorted in memory this many bytes at a time."""
 FAN_IN = 32
+SLAB_ROWS = 2**16
 SORTING_BYTES = 6 * HELD_BYTES
 """The peak memory of `in_order`, beside the largest part that it is given and the rows of any one key."""
 
@@ -47,6 +49,26 @@ def in_order(parts: Iterable[Rows | None], key: str, scratch: Folder, held_bytes
         runs = [*runs[FAN_IN:], spill(_merged(runs[:FAN_IN], key, batch_bytes))]
     yield from runs[0] if len(runs) == 1 else _merged(runs, key, batch_bytes)
     scratch.remove()
+
+
+def slabs(length: int) -> list[slice]:
+    """Slices that cover a tile's rows a few megabytes at a time."""
+    return [slice(start, start + SLAB_ROWS) for start in range(0, length, SLAB_ROWS)]
+
+
+def save_slabs(records: Records, tile: Window, parts: Iterable[Rows]) -> None:
+    """Keep a tile's rows as they are made, so that neither its task nor their reader holds copies of them all."""
+    for number, rows in enumerate(parts):
+        records.beside(str(number)).save(tile, rows)
+
+
+def load_slabs(records: Records) -> Iterator[Rows]:
+    """All that `save_slabs` has kept."""
+    for tile in records.tiling:
+        for number in count():
+            if (rows := records.beside(str(number)).load(tile)) is None:
+                break
+            yield rows
 
 
 def take(rows: Rows, which: np.ndarray | slice) -> dict[str, np.ndarray]:
