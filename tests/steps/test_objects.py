@@ -1,4 +1,5 @@
 import json
+from functools import partial
 
 import numpy as np
 import pytest
@@ -60,6 +61,11 @@ def step_across(image, mask):
     return abs(np.concatenate(steps)).mean()
 
 
+def salience_of(image, mask):
+    (shape,) = shape_of(np.pad(mask, 9))
+    return step_across(image, mask) * np.sqrt(mask.sum()) * shape["hull"] / shape["perimeter"]
+
+
 @settings(max_examples=20)
 @given(seeds, st.sampled_from(PER_OBJECT), st.booleans(), st.integers(0, 4), st.sampled_from([0, 40]))
 def test_objects_are_those_of_labelling_every_slice(seed, criterion, dark, persistence, volume):
@@ -67,8 +73,7 @@ def test_objects_are_those_of_labelling_every_slice(seed, criterion, dark, persi
     elongation = perimeter_elongation if criterion == "perimeter" else axis_elongation
     versions = components(image, 4, 80, 12)
     masks = {pixels: mask_of(pixels, image.shape) for pixels in versions}
-    alone = {pixels: shape_of(np.pad(mask, 9))[0] for pixels, mask in masks.items()}
-    lengths = {pixels: elongation(shape) for pixels, shape in alone.items()}
+    lengths = {pixels: elongation(shape_of(np.pad(mask, 9)))[0] for pixels, mask in masks.items()}
     versions = {pixels: slices for pixels, slices in versions.items() if 1.05 <= lengths[pixels] <= 2.5}
     lineages = [[other for other in versions if pixels <= other] for pixels in versions]
 
@@ -76,8 +81,7 @@ def test_objects_are_those_of_labelling_every_slice(seed, criterion, dark, persi
         return max(sum(len(versions[one]) * weight(one) for one in line) for line in lineages if pixels in line)
 
     def score(pixels):
-        contrast = step_across(image, masks[pixels]) * np.sqrt(len(pixels))
-        contrast = contrast * alone[pixels]["hull"] / alone[pixels]["perimeter"]
+        contrast = salience_of(image, masks[pixels])
         return {"largest": len(pixels), "contrast": contrast}.get(criterion, -lengths[pixels]), len(pixels)
 
     chosen = []
@@ -137,10 +141,18 @@ def test_any_tiling_gives_the_one_tile_answer(seed, tile, criterion, polarity, b
     assert_same(segment(step, image, tile=tile, workers=2), whole)
 
 
-def test_a_rival_of_the_other_polarity_is_judged_whole_beyond_the_halo_of_one_object():
-    image = blobs(5, (40, 700), sigma=7)
-    step = ts.Objects(criterion="largest", polarity="both", max_extent=70, **UNFILTERED)
-    assert_same(segment(step, image, tile=(40, 23)), segment(step, image, tile=700))
+def test_both_polarities_give_the_objects_of_each_that_overlap_none_more_salient():
+    image = blobs(5, (60, 200), sigma=3)
+    step = partial(ts.Objects, criterion="largest", max_extent=40, **UNFILTERED)
+    masks = []
+    for polarity in ("bright", "dark"):
+        labels = segment(step(polarity=polarity), image).arrays["objects"]
+        masks += [labels == label for label in range(1, labels.max() + 1)]
+    scored = [(mask, salience_of(image, mask)) for mask in masks]
+    kept = [mask for mask, own in scored if not any(score > own and (mask & other).any() for other, score in scored)]
+    assert 5 < len(kept) < len(masks) - 3
+    expected = numbered([np.flatnonzero(mask) for mask in kept], image.shape)
+    np.testing.assert_array_equal(segment(step(polarity="both"), image, tile=(17, 23)).arrays["objects"], expected)
 
 
 @pytest.mark.parametrize("tile", [3, 16, (5, 32)])

@@ -15,7 +15,7 @@ from tilestream.methods.component_tree import Part, Tree, grow_tree, relief_of
 from tilestream.methods.integration import integrate
 from tilestream.methods.labelling import Runs, find_regions
 from tilestream.methods.levels import LEVELS, TOP, Scale
-from tilestream.methods.selection import Rules, count_slices, draw_nodes, salience
+from tilestream.methods.selection import Rules, count_slices, draw_nodes
 
 SURROUNDINGS = 32
 """The width of the frame round an object's box in which the clutter is measured."""
@@ -45,11 +45,8 @@ class Detector:
 
     @property
     def reach(self) -> int:
-        """How far from a pixel the image can bear on the object there.
-
-        Every version of it that passes lies within `max_extent`, and a rival of the other polarity within twice that.
-        """
-        return len(self.polarities) * self.rules.max_extent + SURROUNDINGS + blur_radius(self.sigma) + self.window // 2
+        """How far from a pixel the image can bear on the object there, all of whose versions fit `max_extent`."""
+        return self.rules.max_extent + SURROUNDINGS + blur_radius(self.sigma) + self.window // 2
 
     def curves(self, image: Image, part: Part) -> np.ndarray:
         """For each polarity, `count_slices` of the passing components whose first pixels lie in part of the image."""
@@ -62,20 +59,13 @@ class Detector:
                 curve += count_slices(grove.nodes[passing & own])
         return curves
 
-    def detect(self, image: Image, part: Part) -> tuple[np.ndarray, Runs]:
-        """Each `OBJECT`, in the raster order of first pixels, and the runs of their pixels in the image.
+    def detect(self, image: Image, part: Part) -> Iterator[tuple[np.ndarray, Runs]]:
+        """For each polarity, every `OBJECT` in the raster order of first pixels, and the runs of their pixels.
 
         The answer is complete, and right, only for the objects that touch `part`.
         """
-        if len(self.polarities) > 1:
-            extent = self.rules.max_extent
-            rows, cols = (slice(max(span.start - extent, 0), span.stop + extent) for span in part)
-            part = rows, cols
-        found = [self._objects(number, relief, image, part) for number, relief in enumerate(self._reliefs(image))]
-        objects, labels = found.pop() if len(found) == 1 else _merged(found.pop(0), found.pop())
-        labels = labels[1:-1, 1:-1].copy()
-        runs, leaders = find_regions(labels, labels != 0, 4, None)
-        return objects[labels[runs.rows[leaders], runs.starts[leaders]] - 1], runs
+        for number, relief in enumerate(self._reliefs(image)):
+            yield _in_runs(*self._objects(number, relief, image, part))
 
     def _reliefs(self, image: Image) -> Iterator[np.ndarray]:
         levels = Scale().levels(blur(image.levels, image.valid, self.sigma)) if self.sigma else image.levels
@@ -107,15 +97,22 @@ class Detector:
             chosen, persistence = (passing, None) if self.slices else self.rules.choose(grove.nodes, shapes, passing)
             which = np.flatnonzero(chosen)
             objects = np.zeros(len(which), OBJECT)
-            objects["shape"], objects["snr"] = shapes[which], _signal_to_noise(shapes[which], ground)
+            objects["shape"] = shapes = shapes.take(which)
+            objects["snr"] = _signal_to_noise(shapes, ground)
             objects["dark"] = self.polarities[number] == "dark"
             objects["level"] = self.slices[number] if self.slices else grove.nodes["height"][which] - 1
             objects["persistence"] = 1 if persistence is None else persistence[which]
             clear = ~(objects["snr"] < self.rules.min_snr)
             draw_nodes(grove, which[clear], count + 1, labels)
-            kept.append(objects[clear])
+            kept.append(objects.compress(clear))
             count += len(kept[-1])
         return np.concatenate(kept), labels
+
+
+def _in_runs(objects: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, Runs]:
+    runs, _ = find_regions(labels, labels != 0, 4, None)
+    runs = Runs(runs.rows - 1, runs.starts - 1, runs.stops - 1, runs.regions)
+    return objects.take(np.argsort(objects["shape"]["first"])), runs
 
 
 def run_totals(runs: Runs, values: np.ndarray) -> np.ndarray:
@@ -130,30 +127,6 @@ def _run_totals(rows: np.ndarray, starts: np.ndarray, stops: np.ndarray, values:
         for value in values[rows[run], starts[run] : stops[run]]:
             totals[run] += value
     return totals
-
-
-def _merged(
-    bright: tuple[np.ndarray, np.ndarray], dark: tuple[np.ndarray, np.ndarray]
-) -> tuple[np.ndarray, np.ndarray]:
-    """The objects of both polarities, less each that overlaps a more salient one."""
-    objects = np.concatenate([bright[0], dark[0]])
-    _overlay(bright[1].reshape(-1), dark[1].reshape(-1), len(bright[0]), np.append(0, salience(objects["shape"])))
-    return objects, bright[1]
-
-
-@kernel
-def _overlay(bright: np.ndarray, dark: np.ndarray, offset: int, scores: np.ndarray) -> None:
-    """Leave in `bright` the labels that are never beaten, the dark ones counted on from `offset`."""
-    beaten = np.zeros(len(scores), np.bool_)
-    for pixel in range(bright.size):
-        if bright[pixel] and dark[pixel]:
-            one, other = bright[pixel], dark[pixel] + offset
-            beaten[other if scores[one] >= scores[other] else one] = True
-    for pixel in range(bright.size):
-        if dark[pixel] and not beaten[dark[pixel] + offset]:
-            bright[pixel] = dark[pixel] + offset
-        elif beaten[bright[pixel]]:
-            bright[pixel] = 0
 
 
 @kernel

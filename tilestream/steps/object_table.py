@@ -13,8 +13,8 @@ from tilestream.io.measures import Ruler
 from tilestream.io.vectors import Batch, Table
 from tilestream.methods.levels import TOP, Scale
 from tilestream.methods.selection import axis_elongation, perimeter_elongation
-from tilestream.steps.object_tiles import Sighting
 from tilestream.steps.outlines import outline_runs
+from tilestream.steps.sightings import Sighting
 from tilestream.tiling.numbering import Numbering
 from tilestream.tiling.ordering import in_order
 from tilestream.tiling.records import Records
@@ -41,8 +41,8 @@ def _batches(records: Records, numbering: Numbering, scale: Scale, ruler: Ruler)
     import shapely
 
     for rows in in_order(_parts(records, numbering, scale, ruler), "id", records.folder / "sorting"):
-        runs = np.frombuffer(b"".join(rows["runs"]), np.int32).reshape(-1, 4)
-        _, outlines = outline_runs(np.repeat(rows["id"], rows["run_count"]), *runs.T[:3])
+        runs = np.frombuffer(b"".join(rows["runs"]), np.int32).reshape(-1, 3)
+        _, outlines = outline_runs(np.repeat(rows["id"], rows["run_count"]), *runs.T)
         polarities = np.where(rows["dark"], "dark", "bright").astype(object)
         yield {**rows, "polarity": polarities, "geometry": ruler.to_map(shapely.get_geometry(outlines, 0))}
 
@@ -51,10 +51,10 @@ def _parts(records: Records, numbering: Numbering, scale: Scale, ruler: Ruler) -
     """Each tile's own objects. They carry their runs, which are smaller than their outlines."""
     for tile in records.tiling:
         sighting: Sighting = records.load(tile)
-        ids = numbering.ids(tile, sighting.own_firsts // records.tiling.shape[1])
-        owned = np.flatnonzero(sighting.own[sighting.runs.regions])
-        runs = np.stack(sighting.runs, axis=1)[owned[np.argsort(sighting.runs.regions[owned], kind="stable")]]
-        counts = np.bincount(sighting.runs.regions, minlength=len(sighting.own))[sighting.own]
+        sighting = sighting.only(sighting.own)
+        ids = numbering.ids(tile, sighting.objects["shape"]["top"])
+        runs = np.stack(sighting.runs[:3], axis=1)[np.argsort(sighting.runs.regions, kind="stable")]
+        counts = np.bincount(sighting.runs.regions)
         bounds = np.append(0, counts.cumsum())
         for first in range(0, len(ids), PART):
             part = slice(first, first + PART)

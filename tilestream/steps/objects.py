@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import operator
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Annotated, Any, Literal, Self
@@ -151,7 +152,7 @@ class Objects(Step):
             task_bytes=3 * HISTOGRAM_BYTES + NODE_BYTES * (GROVE + min(rules.max_area, math.prod(scene.grid.shape))),
             summary_bytes=HISTOGRAM_BYTES * len(scaling),
             solve_bytes=SORTING_BYTES,
-            passes=(*scaling, *counting, "objects", "ids"),
+            passes=(*scaling, *counting, "objects", *("overlaps",) * (both - 1), "ids"),
             advice=f"lower --max-extent (now {rules.max_extent:,}) or --max-area",
         )
 
@@ -160,7 +161,7 @@ class Objects(Step):
         if self.criterion not in ONE_THRESHOLD:
             return ObjectsModel(step=self, scale=scale)
         search = _search(scene, scale, self.detector(scene))
-        outcome = yield Pass("count", partial(tiles.count_tile, search), tiles.merge_counts, halo=search.detector.reach)
+        outcome = yield Pass("count", partial(tiles.count_tile, search), tiles.add_counts, halo=search.detector.reach)
         counts, valid = outcome.summary
         if not valid:
             raise no_valid_pixel(scene)
@@ -243,21 +244,23 @@ class ObjectsModel(Model):
         found = yield Pass(
             "objects",
             partial(tiles.find_tile, search),
-            tiles.merge_censuses,
+            operator.add,
             arrays={"searched": Layer(np.uint8)},
             halo=search.detector.reach,
         )
-        if not found.summary.valid:
+        if not found.summary:
             raise no_valid_pixel(scene)
         records, width = found.records, scene.grid.shape[1]
+        if self.step.polarity == "both":
+            records = (yield Pass("overlaps", partial(tiles.settle_tile, records))).records
         numbering = Numbering.of(
             records.beside("ids"), lambda tile: count_rows(tile, tiles.own_firsts(records, tile) // width)
         )
         layer = Layer(label_dtype(numbering.total), "object id, from 1 in the raster order of first pixels", "ids")
         paint = partial(tiles.paint_tile, found.arrays["searched"], records, numbering, layer)
-        yield Pass("ids", paint, arrays={"objects": layer}, publish=True)
+        census = tiles.Census(*(yield Pass("ids", paint, tiles.add_counts, {"objects": layer}, publish=True)).summary)
         table = object_table(records, numbering, self.scale, Ruler(scene.grid))
-        return Findings(self._with(found.summary), self._summary(scene, found.summary), {"objects": table})
+        return Findings(self._with(census), self._summary(scene, census), {"objects": table})
 
     def _with(self, census: tiles.Census) -> ObjectsModel:
         counts = {"bright": census.by_level[0], "dark": census.by_level[1, ::-1]}
