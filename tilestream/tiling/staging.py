@@ -1,20 +1,26 @@
 """Copying a raster to scratch once, when reading it tile by tile would decode it many times."""
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 
-from tilestream.tiling.chunks import ChunkedArray, Layer
-from tilestream.tiling.passes import Job, Pass, Piece
+from tilestream.tiling.chunks import ChunkedArray, Encoding, Layer
+from tilestream.tiling.passes import Job, Pass, Piece, Result, summarise
 from tilestream.tiling.raster import Access, Block, Layout, Raster, Source
 from tilestream.tiling.window import Tiling, Window
+
+MOST_KEPT_BYTES = 8 * 10**9
+"""A larger copy would strain the disk, and fall out of the system's file cache between passes."""
+# Compressing imagery in earnest takes as long as decoding it again. This level finds little but runs of nodata.
+KEPT = Encoding(side=512, level=-1000)
 
 
 def stage(raster: Raster, tiling: Tiling) -> Job[Raster]:
     outcome = yield Pass(
         "staging",
-        partial(_copy_tile, raster),
-        arrays={"values": Layer(raster.dtype, count=raster.count), "valid": Layer(np.uint8)},
+        partial(_copy_tile, raster, None),
+        arrays=_layers(raster),
         tiling=tiling,
         in_order=raster.layout.access == Access.SEQUENTIAL,
         in_process=raster.layout.access == Access.MEMORY,
@@ -22,9 +28,23 @@ def stage(raster: Raster, tiling: Tiling) -> Job[Raster]:
     return _Staged(outcome.arrays["values"], outcome.arrays["valid"])
 
 
-def _copy_tile(raster: Raster, tile: Window) -> Piece:
+def summarise_and_keep(
+    title: str, raster: Raster, function: Callable[[Block], Result], merge: Callable[[Result, Result], Result]
+) -> Job[tuple[Result, Raster]]:
+    """Summarise a raster that later passes read again, and give the raster from which they do so fastest."""
+    if not raster.layout.block_bytes or raster.frame.pixels * raster.pixel_bytes > MOST_KEPT_BYTES:
+        return (yield from summarise(title, raster, function, merge)), raster
+    outcome = yield Pass(title, partial(_copy_tile, raster, function), merge, _layers(raster), encoding=KEPT)
+    return outcome.summary, _Staged(outcome.arrays["values"], outcome.arrays["valid"])
+
+
+def _layers(raster: Raster) -> dict[str, Layer]:
+    return {"values": Layer(raster.dtype, count=raster.count), "valid": Layer(np.uint8)}
+
+
+def _copy_tile(raster: Raster, summary_of: Callable[[Block], object] | None, tile: Window) -> Piece:
     block = raster.read(tile)
-    return Piece({"values": block.values, "valid": block.valid.view(np.uint8)})
+    return Piece({"values": block.values, "valid": block.valid.view(np.uint8)}, summary_of and summary_of(block))
 
 
 class _Staged(Source):
