@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test lint benchmark check-wheel
 
 demo: $(VENV)/.core
 	$(BIN)/tilestream demo demo --overwrite
@@ -18,6 +18,9 @@ lint: $(VENV)/.dev
 
 benchmark: $(VENV)/.dev
 	$(BIN)/python -m benchmarks
+
+check-wheel: $(BIN)/uv
+	UV=$(abspath $(BIN)/uv) PYTHON=$(abspath $(BIN)/python) .ci/check-wheel
 
 $(BIN)/uv:
 	$(PYTHON) -m venv $(VENV)

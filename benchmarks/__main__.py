@@ -1,4 +1,5 @@
 import argparse
+import compileall
 import pkgutil
 from importlib import import_module
 
@@ -11,6 +12,7 @@ parser.add_argument("names", nargs="*", metavar="SUITE[.CASE]", help=f"By defaul
 parser.add_argument("--rounds", type=int, default=measure.ROUNDS, help="How often each contender runs, in turn.")
 arguments = parser.parse_args()
 measure.ROUNDS = arguments.rounds
+compileall.compile_dir("tilestream", quiet=1)  # An installed copy has its bytecode, as the peers do.
 
 for name in arguments.names or SUITES:
     suite, _, wanted = name.partition(".")

@@ -21,6 +21,7 @@ def bench_scene():
     compare(
         {
             "tilestream": threshold(scene),
+            "tilestream --no-report": threshold(scene, "--no-report"),
             "dask script": peer("threshold_script", scene, OUT),
             "reading the file twice": peer("just_read", scene, 2),
             "tilestream, a tenth of the pixels": threshold(pan(10362)),

@@ -78,6 +78,7 @@ def test_every_methods_section_works_in_a_browser(browser, tmp_path):
 
 
 @pytest.mark.xdist_group("browser")
+@pytest.mark.filterwarnings("ignore:.*no separate covers")
 def test_names_stay_text(browser, tmp_path, out):
     name = "a&b 'c'.tif" if os.name == "nt" else "<img src=x onerror=alert(3)>.tif"
     scene = write_raster(tmp_path / name, speckle((2, 40, 50)), descriptions=[HOSTILE, "=SUM(A1)"])

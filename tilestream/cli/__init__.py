@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import os
 import sys
 import warnings
@@ -71,4 +72,9 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
-    cli(prog_name="tilestream")
+    # Imports make a great many objects that never die. Searching them for cycles would take a fifth of a short run.
+    gc.set_threshold(100_000)
+    try:
+        cli(prog_name="tilestream")
+    finally:
+        gc.freeze()

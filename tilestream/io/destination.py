@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from tilestream.errors import TilestreamError
+from tilestream.io.cog import RECORD_TAG, read_tag
 from tilestream.io.store import MARKS, WORK, read_record
 from tilestream.tiling.folder import Folder
 
@@ -157,7 +158,8 @@ class Destination:
             leftover.remove()
 
     def _former_suffixes(self) -> list[str]:
-        suffixes = (read_record(self.store) or {}).get("sidecars", [])
+        tagged = self.geotiff and self.result.exists() and read_tag(self.result.url, RECORD_TAG)
+        suffixes = (json.loads(tagged) if tagged else read_record(self.store) or {}).get("sidecars", [])
         return [suffix for suffix in suffixes if suffix.startswith(".") and not set(suffix) & set("/\\")]
 
     def _clear(self) -> None:

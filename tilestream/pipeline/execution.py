@@ -29,7 +29,7 @@ from tilestream.tiling.engine import Engine
 from tilestream.tiling.folder import Claim
 from tilestream.tiling.options import Resources, acquire
 from tilestream.tiling.passes import Job, Outcome, Pass
-from tilestream.tiling.plan import Plan
+from tilestream.tiling.plan import Plan, release_memory
 from tilestream.tiling.raster import Block
 from tilestream.tiling.schedulers import Scheduler
 from tilestream.version import __version__
@@ -145,6 +145,7 @@ class Run:
             found |= engine.run_together(jobs | {f"steps/{n}": self._publishing(inputs[n]) for n in wave})
             jobs = {}
         findings = [found[f"steps/{n}"] for n in range(len(inputs))]
+        release_memory()
         return self.finisher.finish(findings, self.arrays, partial(self._previews, found.get("preview")), engine.claim)
 
     def _publishing(self, feed: Input) -> Job[Findings]:

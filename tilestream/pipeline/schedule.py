@@ -11,7 +11,7 @@ import numpy as np
 from tilestream.errors import TilestreamError
 from tilestream.io.scene import Scene
 from tilestream.io.vectors import WRITER_BYTES
-from tilestream.report.previews import backdrop_of, gathering_bytes, viewfinder
+from tilestream.report.previews import backdrop_of, colouring_bytes, gathering_bytes, viewfinder
 from tilestream.report.sampling import Viewfinder
 from tilestream.steps.base import Model, Step, step_of
 from tilestream.steps.inputs import Input
@@ -79,10 +79,12 @@ class Schedule:
         waves = [Demand.of_all([demands[number] for number in wave]) for wave in self.waves]
         tables = any(feed.step.table_names() for feed in self.inputs)
         pictures = gathering_bytes(self.finder, len(self.arrays)) if self.backdrop else 0
+        colouring = colouring_bytes(self.finder) if self.backdrop else 0
         demand = replace(
             Demand.of_all(demands),
             summary_bytes=max(wave.summary_bytes for wave in waves),
-            solve_bytes=max(wave.solve_bytes for wave in waves) + tables * WRITER_BYTES + pictures,
+            solve_bytes=max(wave.solve_bytes for wave in waves) + pictures - colouring,
+            closing_bytes=max(wave.closing_bytes for wave in waves) + tables * WRITER_BYTES + colouring,
         )
         read = dict.fromkeys(scene.raster for scene in (*self._foreseen(), self.backdrop) if scene)
         layout = Layout.of_all([raster.layout for raster in read])

@@ -47,13 +47,10 @@ def _facts(result: Stored, previews: Previews) -> dict[str, str]:
 
 def _section(result: Stored, entry: dict[str, Any], previews: Previews) -> dict[str, Any]:
     model = parse_model(entry["model"])
-    # Long lists are what the charts and the legend show.
+    # Lists of numbers are what the charts and the legend show.
     summary = {
-        key: value
-        for key, value in entry["summary"].items()
-        if len(brief(value)) < 60 and key not in ("counts", "means")
+        key: value for key, value in entry["summary"].items() if key == "bands" or not isinstance(value, list | tuple)
     }
-    summary |= {f"rows in {name}": rows for name, rows in entry["tables"].items()}
     layers = [
         {
             "name": name,
@@ -66,7 +63,8 @@ def _section(result: Stored, entry: dict[str, Any], previews: Previews) -> dict[
     return {
         "title": entry["parameters"]["name"] or entry["kind"],
         "purpose": STEPS[entry["kind"]],
-        "opacity": 55 if entry["kind"] in ("threshold", "coast", "cluster", "regions") else 85,
+        "opacity": 55 if entry["kind"] in ("threshold", "coast", "cluster", "regions") else 90,
+        "thin": entry["kind"] == "urban",
         "layers": layers,
         "crops": [key for key in layers[0]["pictures"] if key != "0"],
         "summary": {key.replace("_", " "): brief(value) for key, value in summary.items()},

@@ -36,7 +36,13 @@ def viewfinder(shape: Shape, arrays: int) -> Viewfinder:
 
 def gathering_bytes(finder: Viewfinder, arrays: int) -> int:
     """The patches, their assembly, and the colouring of one picture."""
-    return finder.frame.pixels * (100 + 16 * arrays) + sum(crop.pixels for crop in finder.crops) * 50
+    patches = finder.frame.pixels * (20 + 16 * arrays) + sum(crop.pixels for crop in finder.crops) * 50
+    return patches + colouring_bytes(finder)
+
+
+def colouring_bytes(finder: Viewfinder) -> int:
+    """The part of that which is needed only after the last pass."""
+    return finder.frame.pixels * 80
 
 
 def backdrop_of(whole: Scene, read: Scene) -> Scene:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import ctypes
 import math
+import sys
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
@@ -22,6 +24,8 @@ GRAPH_BYTES = 3000
 """dask's bookkeeping for one tile."""
 SLACK = 1.25
 """Memory that the allocator keeps after arrays are freed."""
+RETAINED = 0.25
+"""The share of the tasks' memory that it may still keep after `release_memory`."""
 LEAST_SIDE = 128
 MOST_TILES = 4_000_000
 
@@ -40,6 +44,8 @@ class Demand:
     """The largest summary, of which the merge tree holds several."""
     solve_bytes: int = 0
     """Between passes and while tables are written, with the libraries that only this step loads."""
+    closing_bytes: int = 0
+    """Beside that, once the last pass is over and the tasks' memory is free again: for putting tables together."""
     side: int = 2048
     """The tile side beyond which the step gains nothing."""
     passes: tuple[str, ...] = ()
@@ -56,6 +62,7 @@ class Demand:
             max(demand.task_bytes for demand in demands),
             sum(demand.summary_bytes for demand in demands),
             sum(demand.solve_bytes for demand in demands),
+            max(demand.closing_bytes for demand in demands),
             min(demand.side for demand in demands),
             advice=", or ".join(dict.fromkeys(demand.advice for demand in demands if demand.advice)),
         )
@@ -164,7 +171,8 @@ class Planner:
         # A block is held compressed and decoded, beside its copy in the cache.
         fixed = PROCESS_BYTES + cache + workers * (WORKER_BYTES + 2 * self.layout.block_bytes)
         fixed += len(tiling) * GRAPH_BYTES
-        projected = fixed + workers * task + summaries * demand.summary_bytes + demand.solve_bytes
+        busiest = max(workers * task, RETAINED * workers * task + demand.closing_bytes)
+        projected = fixed + busiest + summaries * demand.summary_bytes + demand.solve_bytes
         plan = Plan(tiling, workers, self.budget, int(projected), cache)
         if not self._needs_staging(tiling):
             return plan
@@ -197,6 +205,12 @@ class Planner:
 def _multiple(block: int, length: int) -> int:
     """The most whole blocks that fit in a length, or the length itself if none does."""
     return length // block * block or length
+
+
+def release_memory() -> None:
+    """Hand freed memory back to the system. glibc would keep each thread's share, which no other thread can use."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
 
 
 def format_bytes(count: float) -> str:

@@ -1,0 +1,9 @@
+"""Trace the coastline of a Landsat folder, round its clouds: python landsat_coastline.py FOLDER OUT.zarr"""
+
+import sys
+
+import tilestream as ts
+
+folder, output = sys.argv[1:]
+result = ts.Pipeline([ts.Coast()]).run(folder, output, mask_clouds=True, vectors="geojson", progress=True)
+print(f"{result.summary['water']['water_share']:.0%} water")

@@ -1,0 +1,81 @@
+"""The scripts in pipelines/, run as a user would."""
+
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import rasterio
+from affine import Affine
+from scipy import ndimage
+
+import tilestream as ts
+from tests.scenes import segment, write_raster
+from tilestream.demo.landscape import BANDS, SHIP
+
+RECIPES = Path(__file__).parents[1] / "pipelines"
+
+
+def recipe(name, *arguments):
+    return subprocess.run(
+        [sys.executable, RECIPES / f"{name}.py", *arguments], capture_output=True, text=True, check=True
+    ).stdout
+
+
+@pytest.fixture(scope="module")
+def pixels(harbour):
+    with rasterio.open(harbour) as file:
+        return file.read()
+
+
+def test_every_recipe_has_a_test():
+    assert all(f"test_{path.stem}" in globals() for path in RECIPES.glob("*.py"))
+
+
+def test_ships_on_water(harbour, out):
+    with rasterio.open(harbour.with_name("truth.tif")) as file:
+        ships = file.read(1) == SHIP
+    assert recipe("ships_on_water", harbour, out).endswith(" ships\n")
+    assert ts.evaluate(out / "ships", ships)["matched"] == ndimage.label(ships)[1] > 0
+
+
+def test_landsat_coastline(pixels, tmp_path, out):
+    name, clouds = tmp_path / "in" / "LC09_L1TP_041027_20220604_20220606_02_T1", np.zeros(pixels.shape[1:], "uint16")
+    clouds[300:340] = 0b1000
+    for band, values in {"B3": pixels[1], "B5": pixels[3]}.items():
+        write_raster(Path(f"{name}_{band}.TIF"), np.where(values, values * 5 + 5000, 0))
+    write_raster(Path(f"{name}_QA_PIXEL.TIF"), clouds)
+    assert recipe("landsat_coastline", name.parent, out).endswith("% water\n")
+    assert ts.open_result(out)["water"].values[[200, 320, 200], [100, 100, 550]].tolist() == [1, 255, 0]
+    assert len(json.loads((tmp_path / "out.coastline.geojson").read_text())["features"]) >= 2
+
+
+def test_landcover_over_dates(pixels, tmp_path):
+    dates = [
+        write_raster(tmp_path / f"{name}.tif", part, nodata=0)
+        for name, part in (("may", pixels), ("june", pixels[:, :300]))
+    ]
+    assert [line.split()[0] for line in recipe("landcover_over_dates", tmp_path, *dates).splitlines()] == [
+        "may",
+        "june",
+    ]
+    may, june = (ts.open_result(date.with_suffix(".zarr"))["clusters"].values for date in dates)
+    np.testing.assert_array_equal(june, may[:300])
+
+
+def test_mosaic_on_cluster(pixels, tmp_path, out):
+    files = [
+        write_raster(
+            tmp_path / f"{left}.tif",
+            pixels[..., left : left + 320],
+            nodata=0,
+            descriptions=BANDS,
+            transform=Affine(10, 0, 10 * left, 0, -10, 0),
+        )
+        for left in (0, 320)
+    ]
+    assert recipe("mosaic_on_cluster", "local", out, *files).endswith("bodies of water\n")
+    whole = segment(ts.Coast(), write_raster(tmp_path / "whole.tif", pixels, nodata=0, descriptions=BANDS))
+    np.testing.assert_array_equal(ts.open_result(out)["water"], whole.arrays["water"])
