@@ -2,6 +2,6 @@
 steps:
   - urban:
       edges: ants
-      strictness: 3.4
-      hysteresis: 0.3
+      strictness: 3.7
+      hysteresis: 0.25
       min_length: 8

@@ -97,24 +97,26 @@ def bench_memory():
     compare({"4096 x 4096": urban(grey(4096)), "12953 x 12953, ten times the pixels": urban(grey(12953))}, rounds=1)
 
 
-def print_errors(title, scenes, tolerance, **settings):
+def print_errors(title, scenes, step, tolerance):
     """A mark within the tolerance of an outline is right, and only what lies beyond that is background."""
-    for detector in ("canny", "ants"):
-        results = [(segment(ts.Urban(edges=detector, **settings), image).arrays, truth) for image, truth in scenes]
-        for array in ("edges", "lines"):
-            false, missed = [], []
-            for arrays, outlines in results:
-                marked = arrays[array] == 1
-                false.append(marked[ndimage.distance_transform_edt(~outlines) > tolerance])
-                missed.append(ndimage.distance_transform_edt(~marked)[outlines] > tolerance)
-            first, second = (100 * np.concatenate(errors).mean() for errors in (false, missed))
-            print(f"  {title:<22}{detector:<8}{array:<8}type I {first:6.2f}%   type II {second:6.2f}%")
+    results = [(segment(step, image).arrays, outlines) for image, outlines in scenes]
+    for array in ("edges", "lines"):
+        false, missed = [], []
+        for arrays, outlines in results:
+            marked = arrays[array] == 1
+            false.append(marked[ndimage.distance_transform_edt(~outlines) > tolerance])
+            missed.append(ndimage.distance_transform_edt(~marked)[outlines] > tolerance)
+        first, second = (100 * np.concatenate(errors).mean() for errors in (false, missed))
+        print(f"  {title:<14}{step.edges:<8}{array:<8}type I {first:6.2f}%   type II {second:6.2f}%")
 
 
 def bench_errors():
     """the paper's Table 2: the share of the background marked, and the share of the outlines missed"""
-    for noise in (8, 20):
-        print_errors(f"town, noise {noise}", [town(10, noise)], tolerance=1.5)
+    for detector in ("canny", "ants"):
+        print_errors("drawn town", [town(10, noise=20)], ts.Urban(edges=detector), tolerance=1.5)
     tiles = sorted(DATA.glob("buildings/*-19.png"))
     kampala = [(tile, real(f"buildings/{tile.stem}-outline.png")[0] > 0) for tile in tiles]
-    print_errors("Kampala", kampala, tolerance=3, strictness=3.4, hysteresis=0.3, min_length=8)
+    # Each detector has the thresholds that gave it the best F score on these tiles.
+    for detector, strictness, hysteresis in (("canny", 3, 0.5), ("ants", 3.7, 0.25)):
+        step = ts.Urban(edges=detector, strictness=strictness, hysteresis=hysteresis, min_length=8)
+        print_errors("Kampala", kampala, step, tolerance=3)

@@ -27,7 +27,8 @@ WAVE = 8
 """Iterations that go down the rows together, so that the rows between the first and the last stay in the cache."""
 LANES = 16
 """Rows are taken in whole vectors where they can be, since a pixel that is left over costs as much as a vector."""
-COLONY_BYTES = 52
+COLONY_BYTES = 46
+"""For each pixel."""
 
 
 class Rules(NamedTuple):

@@ -118,10 +118,12 @@ def _gather(desk: Desk, directions: np.ndarray, top: int, left: int, cell: int) 
     first_row, first_col = max(top - MARGIN, 0), max(left - MARGIN, 0)
     found, firsts, count = desk.members, desk.firsts, np.uint64(0)
     for row in range(first_row, min(top + cell + MARGIN, directions.shape[0])):
-        line = directions[row, first_col : left + cell + MARGIN]
+        line, row_bits = directions[row, first_col : left + cell + MARGIN], (row - first_row) << 20
         for col in range(line.size):
-            found[count] = (row - first_row) << 20 | col << 8 | line[col]
-            count += np.uint64(line[col] < 180)
+            # Writing every pixel and counting only edges is faster than a branch that cannot be foreseen.
+            direction = line[col]
+            found[count] = row_bits + (col << 8) + direction
+            count += np.uint64(direction < 180)
     firsts[:] = 0
     for pixel in found[:count]:
         firsts[(pixel & 255) + 2] += 1
@@ -147,11 +149,8 @@ def _fill_ballots(desk: Desk, pixels: int, rho_step: float) -> None:
             point = complex(desk.x[pixel], desk.y[pixel]) * back
             own[pixel], outward[pixel], sideways[pixel] = angle, point.real, point.imag
     for turn in range(-desk.spread, desk.spread + 1):
-        cosine, sine = (
-            np.float32(desk.normals[abs(turn)].real),
-            np.float32(desk.normals[abs(turn)].imag * np.sign(turn)),
-        )
-        ballots = desk.ballots[turn + desk.spread]
+        normal, ballots = desk.normals[abs(turn)], desk.ballots[turn + desk.spread]
+        cosine, sine = np.float32(normal.real), np.float32(normal.imag * np.sign(turn))
         for pixel in range(pixels):
             angle, rho = own[pixel] + turn, np.int32(np.rint(outward[pixel] * cosine + sideways[pixel] * sine))
             # Half a turn further on, a line has the opposite rho.
@@ -258,13 +257,13 @@ def _best_run(tally: np.ndarray, low: int, high: int, max_gap: int) -> tuple[int
     total, start, latest = 0, low, low
     for step in range(low, high + 1):
         pixels = tally[np.uint64(step)]
-        if pixels:
-            if step - latest > max_gap + 1:
-                total, start = 0, step
-            total, latest = total + pixels, step
-            tally[np.uint64(step)] = 0
-            if total > best:
-                best, first, last = total, start, step
+        tally[np.uint64(step)] = 0
+        if step - latest > max_gap + 1:
+            total, start = 0, step
+        total += pixels
+        latest = step if pixels else latest
+        if total > best:
+            best, first, last = total, start, step
     return first, last
 
 

@@ -29,15 +29,16 @@ def join_segments(rows: Iterable[np.ndarray], voting: Voting) -> Iterator[np.nda
     owners = np.zeros(0, np.int64)
     # A line is known to have ended only when the row below has been seen.
     for number, row in enumerate(chain(rows, [above])):
-        segments = row[row["support"] > 0]
+        segments = row.compress(row["support"] > 0)
         owners = np.concatenate([owners, len(lines) + np.arange(len(segments))])
-        lines = np.concatenate([lines, segments], dtype=SEGMENT)
-        _join_row(np.concatenate([above, segments], dtype=SEGMENT), len(above), owners, lines, voting)
+        lines = _chained(lines, segments)
+        _join_row(_chained(above, segments), len(above), owners, lines, voting)
         growing, owners = np.unique(owners[len(above) :], return_inverse=True)
         if number:
-            ended = np.delete(lines, growing)
-            yield ended[ended["anchored"] & (lengths(ended) >= voting.min_length - 1e-6)]
-        above, lines = segments, lines[growing]
+            kept = lines["anchored"] & (lengths(lines) >= voting.min_length - 1e-6)
+            kept[growing] = False
+            yield lines.compress(kept)
+        above, lines = segments, lines.take(growing)
 
 
 def lengths(lines: np.ndarray) -> np.ndarray:
@@ -64,6 +65,11 @@ def draw_lines(lines: np.ndarray, top: int, left: int, shape: tuple[int, int]) -
     canvas = np.zeros(shape, np.uint8)
     _draw(lines["start"].copy(), lines["end"].copy(), top, left, canvas)
     return canvas
+
+
+def _chained(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """NumPy would copy structured arrays a field at a time, which is slower than joining them as bytes."""
+    return np.concatenate([first.view(np.uint8), second.view(np.uint8)]).view(SEGMENT)
 
 
 @kernel

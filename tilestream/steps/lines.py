@@ -20,6 +20,7 @@ from tilestream.tiling.records import Records
 from tilestream.tiling.window import Shape, Window
 
 DIRECTIONS = 12
+BATCH = 8192
 ENDS = ("x0", "y0", "x1", "y1")
 COLUMNS = {"id": np.int64, **dict.fromkeys((*ENDS, "length", "angle"), np.float64), "support": np.int64}
 
@@ -45,13 +46,14 @@ class Lines:
             classes = np.rint(geometry.angles(lines) * DIRECTIONS / 180).astype(int) % DIRECTIONS
             self.lengths += np.bincount(classes, geometry.lengths(lines), DIRECTIONS)
             boxes, owners = geometry.boxes(lines)
-            yield lines[owners], boxes
+            yield lines.take(owners), boxes
 
     def _batches(self, ruler: Ruler) -> Iterator[Batch]:
         import shapely
 
         done = 0
-        for lines in map(self.rows.load, self.rows.tiling):
+        rows = map(self.rows.load, self.rows.tiling)
+        for lines in (row[start : start + BATCH] for row in rows for start in range(0, len(row), BATCH)):
             ends = np.stack([lines["start"], lines["end"]], axis=1) + (0.5 + 0.5j)
             pixels = np.stack([ends.real, ends.imag], axis=2)
             points = np.stack(ruler.grid.to_map(ends.imag, ends.real), axis=2)
@@ -71,8 +73,8 @@ def hough_halo(voting: Voting) -> int:
 
 
 def joining_bytes(shape: Shape, voting: Voting) -> int:
-    """The join holds a few copies of two rows of cells, in which one pixel in twenty may start a segment."""
-    segments = hough_halo(voting) * shape[1] // 20
+    """The join holds a few copies of two rows of cells, packed with the shortest segments."""
+    segments = hough_halo(voting) * shape[1] // int(2 * min(voting.min_length, MARGIN) + 8)
     return SEGMENT.itemsize * (10 * segments + 2 * HELD_ROWS)
 
 

@@ -10,7 +10,6 @@ from pydantic import Field, model_validator
 
 from tilestream.io.bands import RGB
 from tilestream.io.scene import Scene
-from tilestream.io.vectors import WRITER_BYTES
 from tilestream.methods.ants import COLONY_BYTES, Rules, attractiveness
 from tilestream.methods.edges import edge_threshold
 from tilestream.methods.histogram import HISTOGRAM_BYTES
@@ -123,11 +122,11 @@ class Urban(Step):
         ants, shape = self.edges == "ants", scene.grid.shape
         scaling = ("histogram",) if scene.raster.dtype != np.uint8 else ()
         return Demand(
-            pixel_bytes=56 + COLONY_BYTES * ants,
+            pixel_bytes=50 + COLONY_BYTES * ants,
             halo=max(self.detector.halo, hough_halo(self.voting)),
             task_bytes=3 * HISTOGRAM_BYTES + Desk.of(self.voting).nbytes,
             summary_bytes=HISTOGRAM_BYTES,
-            solve_bytes=WRITER_BYTES + max(seam_bytes(shape, 4), joining_bytes(shape, self.voting)),
+            solve_bytes=max(seam_bytes(shape, 4), joining_bytes(shape, self.voting)),
             side=1024,
             passes=(*scaling, "ants" if ants else "gradient", "linking", "edges", "hough", "lines"),
             advice="lower --iterations" if ants else "",
