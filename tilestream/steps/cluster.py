@@ -82,7 +82,8 @@ class Cluster(Step):
         moments, tally = 16 * (bands + 1) ** 2 + bands * LEVELS // 8, 32 * (bands + 1) * MOST_CLUSTERS
         summary = max(24 * OCTAVES * bands, moments, CELLS_BYTES, tally)
         return Demand(
-            pixel_bytes=4 * bands + 24,
+            # The levels, and a copy of the valid ones with their indices.
+            pixel_bytes=2 * bands * (1 if scene.raster.dtype in (np.uint8, np.uint16) else 2) + 10,
             task_bytes=4 * TABLE_BYTES + 2 * summary,
             summary_bytes=summary,
             solve_bytes=max(GROWTH_BYTES, WRITER_BYTES) + 2 * TABLE_BYTES + 200 * bands**2,
@@ -91,11 +92,16 @@ class Cluster(Step):
         )
 
     def learn(self, scene: Scene) -> Job[ClusterModel]:
-        scales = yield from scene_scales(scene)
-        return (yield from self._learn(scene, scales, on_levels(scene.raster, scales)))
+        model, _ = yield from self._learn(scene)
+        return model
 
-    def _learn(self, scene: Scene, scales: BandScales, levels: Raster) -> Job[ClusterModel]:
-        moments = yield from scene_moments(scene, levels)
+    def perform(self, scene: Scene) -> Job[Findings]:
+        model, levels = yield from self._learn(scene)
+        return (yield from model.draw_from(scene, levels))
+
+    def _learn(self, scene: Scene) -> Job[tuple[ClusterModel, Raster]]:
+        scales = yield from scene_scales(scene)
+        moments, levels = yield from scene_moments(scene, scales)
         mean, covariance = moments.mean_and_covariance()
         deviations = np.sqrt(covariance.diagonal())
         units = 1 / np.where(deviations > 0, deviations, 1) if self.standardise else scales.steps
@@ -103,14 +109,13 @@ class Cluster(Step):
         cells = (yield from count_cells("histogram", levels, projection)).in_order()
         rules = Rules(self.form, self.separability, self.gain, self.min_share, self.detail, self.axes == "cluster")
         growth = Growth(cells, rules)
-        if (cramped := growth.cramped()).any():
-            chosen = Lookup.of(projection, cells.doublings, cells.keys, cramped)
-            growth.refine((yield from count_cells("finer histogram", levels, projection, chosen)))
+        if cramped := growth.cramped():
+            growth.refine((yield from count_cells("finer histogram", levels, projection, cramped)))
         tree, charts = growth.tree()
         if len(tree) == 1:
             warn(f"{scene.name} shows no separate covers, so there is one cluster.")
         space = Space.of(scene.bands, scales, projection)
-        return ClusterModel(step=self, space=space, tree=tree, charts=[PackedChart.of(chart) for chart in charts])
+        return ClusterModel(step=self, space=space, tree=tree, charts=list(map(PackedChart.of, charts))), levels
 
 
 class ClusterModel(Model):

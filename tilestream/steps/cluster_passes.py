@@ -19,6 +19,7 @@ from tilestream.steps.statistics import no_valid_pixel
 from tilestream.tiling.chunks import Layer, label_dtype
 from tilestream.tiling.passes import Job, Pass, Piece, summarise
 from tilestream.tiling.raster import Block, Raster
+from tilestream.tiling.staging import summarise_and_keep
 from tilestream.tiling.window import Window
 
 DIVIDED = 2**16 - 2
@@ -43,16 +44,17 @@ def on_levels(raster: Raster, scales: BandScales) -> Raster:
     return raster.map(partial(_block_levels, scales), np.uint16, count=raster.count)
 
 
-def scene_moments(scene: Scene, levels: Raster) -> Job[Moments]:
-    moments = yield from summarise("covariance", levels, _block_moments, Moments.merged)
+def scene_moments(scene: Scene, scales: BandScales) -> Job[tuple[Moments, Raster]]:
+    """The moments of the scene's levels, and those levels for the passes to come."""
+    levels = on_levels(scene.raster, scales)
+    moments, levels = yield from summarise_and_keep("covariance", levels, _block_moments, Moments.merged)
     if not moments.pixels:
         raise no_valid_pixel(scene)
-    return moments
+    return moments, levels
 
 
-def count_cells(title: str, levels: Raster, projection: Projection, chosen: Lookup | None = None) -> Job[Cells]:
-    """The histogram of all valid pixels, or of those to which `chosen` gives the label 1."""
-    return summarise(title, levels, partial(_block_cells, projection, chosen), Cells.merged)
+def count_cells(title: str, levels: Raster, projection: Projection, within: Cells | None = None) -> Job[Cells]:
+    return summarise(title, levels, partial(_block_cells, projection, within), Cells.merged)
 
 
 class Census(NamedTuple):
@@ -131,10 +133,5 @@ def _block_moments(block: Block) -> Moments:
     return Moments.of(_by_pixel(block), block.valid)
 
 
-def _block_cells(projection: Projection, chosen: Lookup | None, block: Block) -> Cells:
-    levels, wanted = _by_pixel(block), block.valid
-    if chosen:
-        labels = np.zeros(wanted.size, np.uint16)
-        chosen.label(levels, wanted, labels)
-        wanted = labels == 1
-    return Cells.of(levels, wanted, projection)
+def _block_cells(projection: Projection, within: Cells | None, block: Block) -> Cells:
+    return Cells.of(_by_pixel(block), block.valid, projection, within)

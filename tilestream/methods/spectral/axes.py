@@ -12,8 +12,6 @@ from tilestream.methods.spectral.cells import Projection, axis_bits
 
 SPAN = 6
 FINEST_DETAIL = 255
-COUNTED_DETAIL = 1024
-"""Pixels are counted more finely than the scene is ever climbed, since a tight cluster has a detail of its own."""
 REACH = 32
 """Cells reach at least this many standard deviations from the mean. Pixels beyond go to the outermost."""
 
@@ -40,7 +38,8 @@ def projection_of(
     axes = axes[: dimension(spreads, SPAN * first / FINEST_DETAIL, most)]
     middle = 2 ** (axis_bits(len(axes)) - 1)
     grain = _grain(axes, spreads, spacings * units * (covariance.diagonal() > 0))
-    weights = axes * units / max(SPAN * first / COUNTED_DETAIL, REACH * first / middle, grain)
+    # Pixels are counted as finely as a key allows, since a tight cluster is climbed at a detail of its own.
+    weights = axes * units / max(REACH * first / middle, grain)
     return Projection(weights, middle + 0.5 - (weights * mean).sum(axis=1))
 
 

@@ -62,8 +62,14 @@ class Cells(NamedTuple):
     doublings: int
 
     @classmethod
-    def of(cls, levels: np.ndarray, valid: np.ndarray, projection: Projection) -> Cells:
-        table, doublings = _count(levels, valid.reshape(-1), *projection.arguments(), masks(projection.axes))
+    def of(cls, levels: np.ndarray, valid: np.ndarray, projection: Projection, within: Cells | None = None) -> Cells:
+        """The histogram of the valid (band, pixel) levels, or of those that fall within some cells of another."""
+        # A roomy table spares the many pixels that are not within from searching it.
+        kept, chosen = masks(projection.axes), _table(8 * within.keys.size if within else 0)
+        mask = kept[within.doublings] if within else 0
+        if within:
+            _fill(chosen, 0, mask, within.keys, within.counts)
+        table, doublings = _count(levels, valid.reshape(-1), *projection.arguments(), kept, chosen, mask)
         return cls(*_entries(table), projection.axes, doublings)
 
     def merged(self, other: Cells) -> Cells:
@@ -190,14 +196,24 @@ def _add(
 
 @kernel
 def _count(
-    levels: np.ndarray, valid: np.ndarray, weights: np.ndarray, offsets: np.ndarray, bits: int, masks: np.ndarray
+    levels: np.ndarray,
+    valid: np.ndarray,
+    weights: np.ndarray,
+    offsets: np.ndarray,
+    bits: int,
+    masks: np.ndarray,
+    chosen: np.ndarray,
+    mask: int,
 ) -> tuple[np.ndarray, int]:
+    """With a `mask`, only the pixels whose keys under it are in the table `chosen` are counted."""
     table, cells, doublings = _table(valid.size), 0, 0
     for start in range(0, valid.size, RUN):
         run = valid[start : start + RUN]
         if run.any():
-            keys = _locate(levels, start, run.size, weights, offsets, bits)
-            table, cells, doublings = _add(table, cells, doublings, masks, keys, run.astype(np.int64))
+            keys, counts = _locate(levels, start, run.size, weights, offsets, bits), run.astype(np.int64)
+            for pixel in range(run.size if mask else 0):
+                counts[pixel] *= chosen[_slot(chosen, keys[pixel] & mask), 1] > 0
+            table, cells, doublings = _add(table, cells, doublings, masks, keys, counts)
     return table, doublings
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import reduce
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -86,10 +87,10 @@ class Growth:
         self.waiting: list[tuple[_Branch, int]] = []
         self._along_valleys(self.root, 0, may_wait=cells.doublings > 0)
 
-    def cramped(self) -> np.ndarray:
-        """For each cell, whether its pixels should be counted again."""
-        keys = [np.empty(0, np.int64), *(branch.histogram.keys for branch, _ in self.waiting)]
-        return np.isin(self.root.histogram.keys, np.concatenate(keys))
+    def cramped(self) -> Cells | None:
+        """The cells whose pixels should be counted again, if there are any."""
+        parts = [branch.histogram for branch, _ in self.waiting]
+        return reduce(Cells.merged, parts) if parts else None
 
     def refine(self, finer: Cells) -> None:
         """Go on with the histogram of the pixels in the cramped cells."""
