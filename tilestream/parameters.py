@@ -3,7 +3,8 @@
 import os
 import re
 from collections.abc import Callable
-from typing import Annotated, Any
+from functools import reduce
+from typing import Annotated, Any, Literal, get_args, get_origin
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError
 
@@ -33,6 +34,7 @@ class Parameters(BaseModel):
         known = type(self).model_fields
         for key in sorted(values.keys() - known.keys()):
             raise ParameterError(key, f"no such parameter. {suggestion(key, known)}")
+        values = {key: _as_declared(value, known[key].annotation) for key, value in values.items()}
         try:
             super().__init__(**values)
         except ValidationError as error:
@@ -44,6 +46,16 @@ class Parameters(BaseModel):
 
     def __repr_args__(self) -> Any:
         return self.given().items()
+
+
+def _as_declared(value: Any, annotation: Any) -> Any:
+    """A word from a fixed list may be written in any case."""
+    if not isinstance(value, str):
+        return value
+    words = get_args(annotation) if get_origin(annotation) is Literal else ()
+    if value.lower() in words:
+        return value.lower()
+    return reduce(_as_declared, () if words else get_args(annotation), value)
 
 
 def _explain(error: ValidationError, values: dict[str, Any]) -> ParameterError:

@@ -30,7 +30,8 @@ def mosaic(part, count):
     path = part.with_name(f"{part.stem}-{count}.vrt")
     path.write_text(
         f'<VRTDataset rasterXSize="{count * side}" rasterYSize="{count * side}"><SRS>{crs}</SRS>'
-        f'<GeoTransform>{transform}</GeoTransform><VRTRasterBand dataType="UInt16">{sources}</VRTRasterBand></VRTDataset>'
+        f"<GeoTransform>{transform}</GeoTransform>"
+        f'<VRTRasterBand dataType="UInt16">{sources}</VRTRasterBand></VRTDataset>'
     )
     return path
 

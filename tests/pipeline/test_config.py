@@ -84,6 +84,13 @@ def test_a_bad_config_names_its_fault(load, text, message):
         load(text)
 
 
+def test_choices_may_be_in_any_case_and_names_in_any_script(load):
+    request = load("steps: [threshold: {classes: AUTO, criterion: Ward, band: NIR, name: Café}]")
+    assert request.stages == [ts.Threshold(classes="auto", criterion="ward", band="NIR", name="Café")]
+    with pytest.raises(ts.TilestreamError, match="should be a letter"):
+        load("steps: [threshold: {name: ../up}]")
+
+
 def test_a_legacy_code_page_is_not_guessed(load):
     with pytest.raises(ts.TilestreamError, match=r"line 1: .* Save it as UTF-8"):
         load(CONFIG, "cp1252")

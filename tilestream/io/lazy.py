@@ -54,7 +54,8 @@ def open_scene(
     elif choice.bands is not None:
         whole = whole.coloured().subset(choice.bands)
     scene = whole.subset()
-    tiling = local_resources(Running(tile=tile)).plan(scene.grid.shape, scene.raster.layout, Demand(0)).tiling
+    plan = local_resources(Running(tile=tile)).plan(scene.grid.shape, scene.raster.layout, Demand(0))
+    tiling = plan.staging if plan.staging and tile is None else plan.tiling  # Either way, whole blocks of the file.
     layers = {"values": Layer(scene.raster.dtype, count=scene.raster.count), "valid": Layer(bool)}
     arrays = _tiled(partial(_read, whole, scene), layers, tiling, banded={"values"})
     extra: dict[str, Any] = {"band": np.arange(1, len(scene.bands) + 1)}

@@ -13,7 +13,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
 
 from tilestream.errors import TilestreamError, redacted
 from tilestream.io.reading import BandChoice
@@ -54,9 +54,14 @@ class Step(BandChoice):
         description="Keep inside an earlier step's array or a raster file: where it is not 0, or where it has certain "
         "values, as in classes=2,3.",
     )
-    name: str | None = Field(
-        default=None, pattern=r"^[A-Za-z][A-Za-z0-9_]*$", description="Another name for the step's array and table."
-    )
+    name: str | None = Field(default=None, description="Another name for the step's array and table.")
+
+    @field_validator("name")
+    @classmethod
+    def _is_a_word(cls, name: str | None) -> str | None:
+        if name is not None and not (name.isidentifier() and name[0].isalpha() and len(name) <= 64):
+            raise ValueError(f"should be a letter and then up to 63 letters, digits or underscores, not {name!r:.70}")
+        return name
 
     def fit(self, scene: Any, **options: Any) -> Any:
         """Stream a scene and return the fitted model. `options` are those of `Pipeline.run` for reading and running."""
