@@ -42,7 +42,10 @@ class Urban(Step):
     )
     blur: float = Field(default=1.0, ge=0, le=20, description="The sigma of the Gaussian blur before all else.")
     strictness: float = Field(
-        default=2.0, gt=0, description="The threshold as a multiple of Otsu's. Raise it for fewer, stronger edges."
+        default=2.0,
+        gt=0,
+        le=100,
+        description="The threshold as a multiple of Otsu's. Raise it for fewer, stronger edges.",
     )
     threshold: float | None = Field(
         default=None,
