@@ -50,7 +50,7 @@ def test_classes_and_their_table_match_scikit_image(seed, tile, connectivity, ba
     np.testing.assert_allclose(np.transpose([table["y"], table["x"]]) - 0.5, [one.centroid for one in kept])
 
 
-@pytest.mark.filterwarnings("ignore:The outlines of")
+@pytest.mark.filterwarnings("ignore:Outlines written in parts")
 @settings(max_examples=15)
 @given(seeds, tile_sizes(3, 16), connectivities, st.sampled_from([40, 10_000]), st.integers(1, 3))
 def test_any_tiling_gives_the_one_tile_polygons(seed, tile, connectivity, max_vertices, workers):

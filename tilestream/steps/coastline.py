@@ -55,9 +55,7 @@ def _link(contours: Records, water: Raster, pieces: Records, tile: Window) -> Pi
     """Link a tile's segments into pieces of line, and record those that reach its edge."""
     segments, window = contours.load(tile).segments, squares_of(tile, water.frame)
     if len(segments["tail"]):
-        # The sieve changes whole regions, so it removes whole lines and moves none.
-        mask, near = water.read(window).values.reshape(-1), segments["tail"] >> 1
-        segments = take(segments, mask[near] != mask[near + 1 + (segments["tail"] & 1) * (window.shape[1] - 1)])
+        segments = take(segments, _still_shore(segments["tail"], water.read(window).values[0]))
     order, starts = chain(segments["tail"], segments["head"])
     segments = take(segments, order)
     firsts = _in_scene(np.minimum.reduceat(segments["tail"], starts[:-1]), window, water.shape[1])
@@ -66,6 +64,12 @@ def _link(contours: Records, water: Raster, pieces: Records, tile: Window) -> Pi
     if len(firsts):
         pieces.save(tile, (segments, measures, touching(sides)))
     return Piece(record=Border.of(sides, measures))
+
+
+def _still_shore(edges: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    """The sieve changes whole regions, so it removes whole lines and moves none."""
+    rows, cols, down = pixels_of(edges, mask.shape[1])
+    return mask[rows, cols] != mask[rows + down, cols + 1 - down]
 
 
 def _in_scene(edges: np.ndarray, window: Window, scene_width: int) -> np.ndarray:

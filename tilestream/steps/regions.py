@@ -71,8 +71,8 @@ class Regions(Step):
             pixel_bytes=LABEL_BYTES + 32 + 8 * measures,
             task_bytes=self.table * 300 * SLAB_ROWS,
             halo=1,
-            solve_bytes=max(seam_bytes(scene.grid.shape, 3 + measures), writing),
-            side=1024,
+            solve_bytes=seam_bytes(scene.grid.shape, 3 + measures),
+            closing_bytes=writing,
             passes=("seams", "regions"),
             advice="lower --max-vertices" if self.polygons else "",
         )
@@ -103,9 +103,7 @@ class RegionsModel(Model):
         painted = yield Pass("regions", paint, _Sizes.merged, {"regions": layer}, publish=True, halo=int(step.polygons))
         sizes = painted.summary
         if sizes.cut:
-            warn(
-                f"The outlines of {sizes.cut:,} regions are written in parts. Raise --max-vertices to keep them whole."
-            )
+            warn(f"Outlines written in parts: {sizes.cut:,}. Raise --max-vertices to keep them whole.")
         summary = {"regions": ids.numbering.total, "pixels": sizes.pixels, "largest": sizes.largest}
         return Findings(self, summary, {"regions": table.of(store)} if step.table else {})
 

@@ -14,7 +14,7 @@ from tilestream.tiling.passes import Job, Pass, Piece
 from tilestream.tiling.raster import Raster
 from tilestream.tiling.window import Window
 
-STRIP_BINS = 8192
+STRIP_BINS = 4096
 STRIP_BYTES = 24 * STRIP_BINS
 
 _EMPTY = Histogram(np.empty(0), np.empty(0), np.empty(0, np.int64))
