@@ -6,5 +6,5 @@ steps:
       blur: 2
       min_area: 30
       max_area: 8000
-      min_persistence: 40
+      min_persistence: 50
       min_snr: 6

@@ -8,4 +8,4 @@ steps:
       max_elongation: 1.4
       min_persistence: 0
       min_volume: 1500
-      min_snr: 0.5
+      min_snr: 0

@@ -5,8 +5,12 @@ from functools import partial
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+wide = cast(Callable[[Any], int], np.int64)
+"""In a kernel, an integer as 64 signed bits. Numba's `int` would keep its narrow or unsigned type."""
 
 
 def kernel(function: Function) -> Function:

@@ -244,6 +244,17 @@ def test_within_keeps_whole_objects_and_takes_no_fringe_of_the_shore_for_one(tmp
     np.testing.assert_array_equal(labels, np.where(water, discs((20, 15)) > 100, 255))
 
 
+def test_ships_are_found_on_the_water_that_coast_finds_and_roofs_on_land_are_not():
+    ships = discs((30, 30), (100, 60), shape=(160, 200)) > 100
+    roofs = discs((50, 170), shape=(160, 200)) > 100
+    land = np.arange(200) >= 120
+    image = np.random.default_rng(0).normal(20 + 100 * land + 120 * (ships | roofs), 2).astype("uint8")
+    result = segment([ts.Coast(), ts.Objects(min_area=40, within="water")], image, tile=64)
+    expected = np.where(result.arrays["water"], ndimage.label(ships)[0], 255)
+    np.testing.assert_array_equal(result.arrays["objects"], expected)
+    assert result.summaries[1]["objects"] == 2
+
+
 def test_nodata_is_no_dark_object_and_flags_the_object_that_it_cuts():
     image = np.ma.masked_array(discs((20, 20), (45, 45)), False)
     image[18:26, 22:30] = image[50:58, 5:13] = np.ma.masked

@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from tilestream.compiled import inlined, kernel
+from tilestream.compiled import inlined, kernel, wide
 from tilestream.methods.component_tree import HEIGHTS, Tree
 
 _MOMENTS = ("row", "col", "row_row", "col_col", "row_col")
@@ -63,8 +63,8 @@ def _measure(
         own, below = np.uint64(node["height"]), np.uint64(node["foot"] if parent >= 0 else 0)
         for at, first, stop in ((own, done[index], end), (below, done[parent] if parent >= 0 else start, start)):
             for place in range(first, stop):
-                _add_pixel(np.int64(order[np.uint64(place)]), relief, width, sums[at], reach, at)
-        _describe(shape, np.int64(node["area"]), sums[own], reach, own)
+                _add_pixel(wide(order[np.uint64(place)]), relief, width, sums[at], reach, at)
+        _describe(shape, wide(node["area"]), sums[own], reach, own)
         if parent >= 0:
             done[parent] = end
         _hand_down(sums[own], sums[below])
@@ -75,8 +75,8 @@ def _measure(
 
 
 @inlined
-def _add_pixel(pixel: int, relief: np.ndarray, width: int, sums: np.void, reach: np.ndarray, at: int) -> None:
-    row = np.int64(np.uint32(pixel) // np.uint32(width))
+def _add_pixel(pixel: int, relief: np.ndarray, width: int, sums: np.void, reach: np.ndarray, at: np.uint64) -> None:
+    row = wide(np.uint32(pixel) // np.uint32(width))
     col = pixel - row * width
     _add_position(sums, pixel, row, col)
     _add_neighbourhood(relief, pixel, width, sums)
@@ -114,8 +114,8 @@ def _add_neighbourhood(relief: np.ndarray, pixel: int, width: int, sums: np.void
 
 
 @inlined
-def _at(relief: np.ndarray, pixel: int) -> np.int64:
-    return np.int64(relief[np.uint64(pixel)])
+def _at(relief: np.ndarray, pixel: int) -> int:
+    return wide(relief[np.uint64(pixel)])
 
 
 @inlined
@@ -135,7 +135,7 @@ def _hand_down(child: np.void, parent: np.void) -> None:
 
 
 @inlined
-def _describe(shape: np.void, area: int, sums: np.void, reach: np.ndarray, at: int) -> None:
+def _describe(shape: np.void, area: int, sums: np.void, reach: np.ndarray, at: np.uint64) -> None:
     shape["area"], shape["first"], shape["cut"] = area, sums["first"], sums["cut"] > 0
     shape["top"], shape["left"] = -reach[at, 3 * DIRECTIONS // 2] // _UNIT, -reach[at, DIRECTIONS] // _UNIT
     shape["rows"] = reach[at, DIRECTIONS // 2] // _UNIT - shape["top"] + 1
@@ -147,11 +147,10 @@ def _describe(shape: np.void, area: int, sums: np.void, reach: np.ndarray, at: i
 
 
 @inlined
-def _lengths(sums: np.void, area: int, reach: np.ndarray, at: int) -> tuple[float, float, float]:
+def _lengths(sums: np.void, area: int, reach: np.ndarray, at: np.uint64) -> tuple[float, float, float]:
     """The longest chord, the length round the convex hull, and the perimeter.
 
     By Crofton's formula the perimeter is π times the mean, over directions, of the lines that enter the shape.
-
     The links give that for 4 directions, which makes an upright square 5% too short. The widths give it for the convex
     hull in 16 as well as in those 4, and the difference corrects it.
     """
@@ -166,7 +165,7 @@ def _lengths(sums: np.void, area: int, reach: np.ndarray, at: int) -> tuple[floa
 
 @inlined
 def _set_moments(shape: np.void, sums: np.void, area: int) -> None:
-    top, left = np.int64(shape["top"]), np.int64(shape["left"])
+    top, left = wide(shape["top"]), wide(shape["left"])
     rows, cols = sums["row"] - area * top, sums["col"] - area * left
     shape["row"], shape["col"] = rows / area, cols / area
     # A pixel is a unit square, whose own variance is 1/12.

@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 from numba.cpython.unsafe.numbers import leading_zeros
 
-from tilestream.compiled import inlined, kernel
+from tilestream.compiled import inlined, kernel, wide
 from tilestream.methods.levels import LEVELS
 
 HEIGHTS = LEVELS + 1
@@ -39,7 +39,7 @@ class Tree(NamedTuple):
         ends = np.flatnonzero(self.nodes["parent"] < 0) + 1
         first = 0
         while first < len(self.nodes):
-            end = int(ends[min(np.searchsorted(ends, first + size), len(ends) - 1)])
+            end = int(ends[min(int(np.searchsorted(ends, first + size)), len(ends) - 1)])
             nodes = self.nodes.take(np.arange(first, end))
             nodes["parent"] = np.maximum(nodes["parent"] - first, -1)
             yield Tree(self.order, nodes)
@@ -98,8 +98,11 @@ def _flood(
     for row in rows:
         for col in cols:
             pixel = np.uint64(row * width + col)
-            height, depth, spill = np.int64(land[pixel]), _ONE, 0
+            height, depth, spill = wide(land[pixel]), _ONE, 0
             if height <= 0:
+                continue
+            if min(land[pixel - _ONE], land[pixel - stride]) <= -height:  # The commonest way to be ground.
+                land[pixel] = -height
                 continue
             land[pixel], heights[depth], starts[depth] = 0, height, flooded
             while height:
@@ -138,8 +141,8 @@ def _survey(land: np.ndarray, around: tuple) -> tuple[np.uint64, int, int]:
     """The highest of some pixels that are still dry, its height, and the height of the highest ground among them."""
     best = ground = 0
     for pixel in around:
-        height = np.int64(land[pixel])
-        best, ground = max(best, height << 32 | np.int64(pixel)), max(ground, -height)
+        height = wide(land[pixel])
+        best, ground = max(best, height << 32 | wide(pixel)), max(ground, -height)
     return np.uint64(best & 0xFFFFFFFF), best >> 32, ground
 
 
@@ -157,12 +160,12 @@ def _pop(pixels: np.ndarray, tops: np.ndarray, occupied: np.ndarray, ceiling: in
     word = np.uint64(ceiling >> 6)
     while word and not occupied[word]:
         word -= _ONE
-    bit = np.uint64(63) - leading_zeros(occupied[word] | _ONE)
+    bit = np.uint64(63) - leading_zeros(occupied[word] | _ONE)  # type: ignore[call-arg]
     stack = word << np.uint64(6) | bit
     top = tops[stack]
     tops[stack] = under = top - np.uint64(stack > 0)
     occupied[word] &= ~(np.uint64(pixels[under] == 0) << bit)
-    return np.uint64(pixels[top]), np.int64(stack)
+    return np.uint64(pixels[top]), wide(stack)
 
 
 @kernel

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tilestream.compiled import inlined, kernel
+from tilestream.compiled import inlined, kernel, wide
 from tilestream.methods.attributes import SHAPE, measure
 from tilestream.methods.blur import blur, blur_radius
 from tilestream.methods.component_tree import Part, Tree, grow_tree, relief_of
@@ -159,7 +159,7 @@ def _surroundings(shape: np.void, ground: np.ndarray) -> tuple[int, int, int]:
             line = ground[row, left:right]
             known = heights = powers = 0
             for col in range(line.size):
-                height = np.int64(line[col])
+                height = wide(line[col])
                 known, heights, powers = known + (height > 0), heights + height, powers + height * height
             count, total, squares = count + sign * known, total + sign * heights, squares + sign * powers
     return count, total, squares

@@ -32,8 +32,10 @@ from tilestream.tiling.plan import Demand
 from tilestream.tiling.raster import Raster
 
 ONE_THRESHOLD = ("area", "integration")
-MAX_AREA = 2500
+MAX_AREA = 5000
 MIN_PERSISTENCE, MIN_SNR = 15, 1.5
+CLIPPED = 0.0003
+"""The share of deep data clipped at each end of the scale. It is small because objects are rare, and lie there."""
 _ONLY_FOR = {
     "threshold": ONE_THRESHOLD,
     "maximise": ONE_THRESHOLD,
@@ -142,8 +144,8 @@ class Objects(Step):
     def demand(self, scene: Scene) -> Demand:
         detector, whole = self.detector(scene), _whole(scene)
         rules, both = detector.rules, len(self.polarities)
-        # The tree is freed before the objects are gathered, and a checkerboard has an object for every other pixel.
-        pixel_bytes = max(32 + 6 * (both - 1), 26 + 500 * both / (rules.min_area + 1))
+        # The tree takes 32 bytes a pixel. Worse are thin bars for their runs, and a checkerboard for its objects.
+        pixel_bytes = both * max(42, 20 + 660 / (rules.min_area + 1))
         scaling = ("histogram",) * (whole.raster.dtype != np.uint8)
         counting = ("count",) * (self.criterion in ONE_THRESHOLD)
         return Demand(
@@ -157,7 +159,7 @@ class Objects(Step):
         )
 
     def learn(self, scene: Scene) -> Job[ObjectsModel]:
-        scale = yield from scene_scale(_whole(scene))
+        scale = yield from scene_scale(_whole(scene), CLIPPED)
         if self.criterion not in ONE_THRESHOLD:
             return ObjectsModel(step=self, scale=scale)
         search = _search(scene, scale, self.detector(scene))
@@ -165,8 +167,8 @@ class Objects(Step):
         counts, valid = outcome.summary
         if not valid:
             raise no_valid_pixel(scene)
-        cuts = [self._cut(polarity, *curves, scale) for polarity, curves in zip(self.polarities, counts, strict=True)]
-        return ObjectsModel(step=self, scale=scale, cuts=dict(zip(self.polarities, cuts, strict=True)))
+        cuts = {one: self._cut(one, curves, scale) for one, curves in zip(self.polarities, counts, strict=True)}
+        return ObjectsModel(step=self, scale=scale, cuts=cuts)
 
     def detector(self, scene: Scene, slices: tuple[int, ...] = ()) -> Detector:
         window = self.window if self.criterion == "integration" else 1
@@ -198,7 +200,8 @@ class Objects(Step):
             min_snr=snr if self.min_snr is None else self.min_snr,
         )
 
-    def _cut(self, polarity: str, objects: np.ndarray, pixels: np.ndarray, scale: Scale) -> Cut:
+    def _cut(self, polarity: str, curves: np.ndarray, scale: Scale) -> Cut:
+        objects, pixels = curves
         if self.threshold is None:
             level = peak(objects if self.maximise == "objects" else pixels)
         else:
