@@ -38,7 +38,7 @@ class Request:
         return stages
 
 
-def with_parameters(stage: Step | Model, **values: Any) -> Step | Model:
+def with_parameters(stage: Step | Model, /, **values: Any) -> Step | Model:
     step = step_of(stage)
     step = type(step)(**step.given() | values)
     return stage.model_copy(update={"step": step}) if isinstance(stage, Model) else step
