@@ -45,8 +45,8 @@ def label_dtype(highest: int) -> np.dtype:
 class Encoding:
     side: int
     """The side of a chunk, where the tile allows it."""
-    level: int
-    """Zstandard's compression level."""
+    level: int | None
+    """Zstandard's compression level. Scratch may go without."""
     key: str = "{}.{}"
 
 
@@ -65,24 +65,24 @@ class ChunkedArray(Source):
 
     def write(self, tile: Window, values: np.ndarray) -> None:
         values = values.reshape(self.count, *tile.shape).astype(self.dtype, casting="safe", copy=False)
-        codec = Zstd(self.encoding.level)
+        level = self.encoding.level
         for chunk in self.chunks.touching(tile):
             part = values[:, *chunk.inside(tile)]
             if chunk.shape != self.chunks.tile:
                 whole = np.full((self.count, *self.chunks.tile), self.layer.nodata, self.dtype)
                 whole[:, : chunk.shape[0], : chunk.shape[1]] = part
                 part = whole
-            self.folder.put(self._name(chunk), codec.encode(np.ascontiguousarray(part)))
+            part = np.ascontiguousarray(part)
+            self.folder.put(self._name(chunk), part.data.cast("B") if level is None else Zstd(level).encode(part))
 
     def values(self, window: Window) -> np.ndarray:
         """A window's pixels as (band, row, col), with no judgement of which are valid."""
         values = np.empty((self.count, *window.shape), self.dtype)
         buffer = np.empty((self.count, *self.chunks.tile), self.dtype)
         for chunk in self.chunks.touching(window):
-            content = self.folder.get(self._name(chunk))
-            if not content:
-                raise StoppedError(f"{self.folder.url} has lost its {chunk}. Delete the output and start again.")
-            Zstd().decode(content, buffer)
+            self._load(chunk, buffer)
+            if chunk == window and chunk.shape == self.chunks.tile:
+                return buffer
             shared = chunk.overlap(window)
             values[:, *shared.inside(window)] = buffer[:, *shared.inside(chunk)]
         return values
@@ -90,6 +90,15 @@ class ChunkedArray(Source):
     def decode(self, window: Window) -> Block:
         values = self.values(window)
         return Block(values, ~np.isnan(values[0]) if self.dtype.kind == "f" else values[0] != self.layer.nodata, window)
+
+    def _load(self, chunk: Window, buffer: np.ndarray) -> None:
+        if self.encoding.level is None:
+            if self.folder.fill(self._name(chunk), buffer.data.cast("B")):
+                return
+        elif content := self.folder.get(self._name(chunk)):
+            Zstd().decode(content, buffer)
+            return
+        raise StoppedError(f"{self.folder.url} has lost its {chunk}. Delete the output and start again.")
 
     def _name(self, chunk: Window) -> str:
         return self.encoding.key.format(*self.chunks.position(chunk))

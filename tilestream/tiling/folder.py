@@ -56,10 +56,17 @@ class Folder:
             return self._bucket.cat_file(f"{self.url}/{name}") if self.remote else Path(self.url, name).read_bytes()
         return None
 
-    def put(self, name: str, content: bytes) -> None:
+    def fill(self, name: str, buffer: memoryview) -> bool:
+        """Read a file straight into a buffer, and say whether it filled it."""
+        opener = self._bucket.open if self.remote else open
+        with self._explained("read"), suppress(FileNotFoundError), opener(f"{self.url}/{name}", "rb") as file:
+            return bool(file.readinto(buffer) == len(buffer))
+        return False
+
+    def put(self, name: str, content: bytes | memoryview) -> None:
         with self._explained("write to"):
             if self.remote:
-                self._bucket.pipe_file(f"{self.url}/{name}", content)
+                self._bucket.pipe_file(f"{self.url}/{name}", bytes(content))
                 return
             path = Path(self.url, name)
             draft = path.with_name(f".{uuid.uuid4().hex}.draft")

@@ -12,8 +12,8 @@ from tilestream.tiling.window import Tiling, Window
 
 MOST_KEPT_BYTES = 8 * 10**9
 """A larger copy would strain the disk, and fall out of the system's file cache between passes."""
-# Compressing imagery in earnest takes as long as decoding it again. This level finds little but runs of nodata.
-KEPT = Encoding(side=512, level=-1000)
+# A plain file a tile. To compress the pixels, or even to cut them up, costs about as much as decoding them again.
+KEPT = Encoding(side=2**31, level=None)
 
 
 def stage(raster: Raster, tiling: Tiling) -> Job[Raster]:
