@@ -84,7 +84,7 @@ class Cluster(Step):
         return Demand(
             # The levels, and a copy of the valid ones with their indices.
             pixel_bytes=2 * bands * (1 if scene.raster.dtype in (np.uint8, np.uint16) else 2) + 10,
-            task_bytes=4 * TABLE_BYTES + 2 * summary,
+            task_bytes=5 * TABLE_BYTES + 4 * summary,
             summary_bytes=summary,
             solve_bytes=max(GROWTH_BYTES, WRITER_BYTES) + 2 * TABLE_BYTES + 200 * bands**2,
             passes=(*survey, "covariance", "histogram", "clusters"),

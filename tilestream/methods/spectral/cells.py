@@ -17,7 +17,7 @@ MOST_CELLS = 2**16
 CELLS_BYTES = 16 * MOST_CELLS
 TABLE_BYTES = 4 * CELLS_BYTES
 RUN = 1024
-"""Pixels that are taken at once, so that their places stay in the processor's cache."""
+"""Pixels that are taken at once, so that their bands stay in the processor's cache."""
 BATCH = 128 * RUN
 """Pixels whose unknown cells are looked for together."""
 EMPTY = -1

@@ -58,7 +58,8 @@ class Octaves(NamedTuple):
     def scales(self) -> BandScales:
         lows, highs = np.array([_tame_range(*band) for band in zip(*self, strict=True)]).T
         # Half of the levels are left for other scenes. A power of two keeps whole numbers whole.
-        steps = 2.0 ** np.ceil(np.log2(np.maximum(highs - lows, 1e-30) * 2 / LEVELS))
+        widths = np.where(highs > lows, highs - lows, np.maximum(np.abs(lows), 1))
+        steps = 2.0 ** np.ceil(np.log2(widths.clip(1e-60) * 2 / LEVELS))
         return BandScales((np.rint((lows + highs) / 2 / steps) - LEVELS // 2) * steps + 0, steps)
 
 

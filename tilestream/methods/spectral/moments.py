@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from tilestream.compiled import inlined, kernel
+from tilestream.methods.spectral.cells import RUN
 from tilestream.methods.spectral.levels import LEVELS
 
-RUN = 1024
-"""Pixels that are taken at once, so that all their bands stay in the processor's cache."""
+TABLES = 4
 
 
 def _widen(sums: np.ndarray) -> np.ndarray:
@@ -69,7 +69,8 @@ class Tally(NamedTuple):
     @classmethod
     def of(cls, levels: np.ndarray, labels: np.ndarray, count: int) -> Tally:
         """Labels of `count` or more are left out."""
-        return cls(_widen(_sum_by_label(levels, labels, count)[:count]))
+        tables = _sum_by_label(levels, labels, count).reshape(-1, count + 1, TABLES)
+        return cls(_widen(tables.sum(axis=2).T[:count]))
 
     def merged(self, other: Tally) -> Tally:
         return Tally(self.sums + other.sums)
@@ -115,13 +116,19 @@ def _mark_levels(band: np.ndarray) -> np.ndarray:
 
 @kernel
 def _sum_by_label(levels: np.ndarray, labels: np.ndarray, count: int) -> np.ndarray:
-    bands = len(levels)
-    sums = np.zeros((count + 1, 1 + 2 * bands), np.uint64)
-    for pixel in range(labels.size):
-        row = min(labels[pixel], count)
-        sums[row, 0] += np.uint64(1)
-        for band in range(bands):
-            level = np.uint64(levels[band, pixel])
-            sums[row, 1 + band] += level
-            sums[row, 1 + bands + band] += level * level
-    return sums
+    # Neighbours often share a label, and an addition must wait for the last one to its sum: so use several tables.
+    tables = np.zeros((1 + 2 * len(levels), TABLES * (count + 1)), np.uint64)
+    rows = np.empty(RUN, np.uint32)
+    for start in range(0, labels.size, RUN):
+        run = labels[start : start + RUN]
+        for pixel in range(run.size):
+            rows[pixel] = min(run[pixel], count) * TABLES + pixel % TABLES
+        for pixel in range(run.size):
+            tables[0, rows[pixel]] += np.uint64(1)
+        for band in range(len(levels)):
+            values, sums, squares = levels[band, start : start + RUN], tables[1 + band], tables[1 + len(levels) + band]
+            for pixel in range(run.size):
+                row, level = rows[pixel], np.uint64(values[pixel])
+                sums[row] += level
+                squares[row] += level * level
+    return tables

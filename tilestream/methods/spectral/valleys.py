@@ -17,6 +17,8 @@ MOST_AXES = 4
 """A cell has 3^d - 1 neighbours, and ever fewer pixels."""
 MOST_ADRIFT = 0.05
 """A detail that leaves more of the pixels than this on slight islands is too fine for them."""
+THIN = 4
+"""A cloud of cells is thin if it is this many times longer than it is wide."""
 ISOLATED = 1e-4
 """A separability that no finer detail is searched to better."""
 
@@ -64,14 +66,15 @@ class View(NamedTuple):
         return best
 
     def judged(self, labels: np.ndarray, side: int) -> Division:
-        """A division that was made by other means, with its separabilities."""
+        """A division in two that was made by other means, with its separabilities."""
         side = max(side, self.finest)
         grid, cells = self._grid(side)
-        votes = [np.bincount(cells, self.counts * (labels == part)) for part in range(labels.max() + 1)]
-        # A part that is outnumbered in every cell has no valley at all.
+        votes = [np.bincount(cells, self.counts * (labels == part), grid.counts.size) for part in (0, 1)]
+        # If one part is outnumbered in every cell, there is no valley at all.
         separabilities = np.ones(len(votes))
-        parts, winners = np.unique(np.argmax(votes, axis=0), return_inverse=True)
-        separabilities[parts] = grid.separabilities(winners, grid.smoothed()[0])
+        winners = np.where(grid.counts > 0, np.argmax(votes, axis=0), -1)
+        if (winners == 0).any() and (winners == 1).any():
+            separabilities = grid.separabilities(winners, grid.smoothed()[0])
         return self._division(labels, separabilities, side)
 
     def _divisions(self, least: float, detail: int | None) -> Iterator[Division]:
@@ -83,7 +86,14 @@ class View(NamedTuple):
             yield self._division(labels[cells], separabilities, side)
 
     def _grid(self, side: int) -> tuple[Grid, np.ndarray]:
-        return Grid.of(self.places[:, : dimension(self.spreads, side, MOST_AXES)] // side, self.counts)
+        places = self.places[:, : dimension(self.spreads, side, MOST_AXES)] // side
+        if places.shape[1] > 2 and self.spreads[0] < THIN * self.spreads[1]:
+            return Grid.of(places, self.counts)
+        # In a flat or thin cloud there is no way round a cell that is empty by chance, so the empty neighbours take part.
+        step = np.eye(1, places.shape[1], dtype=np.int64)
+        counts = np.pad(self.counts, (0, 2 * len(places)))
+        grid, cells = Grid.of(np.vstack([places, places - step, places + step]), counts)
+        return grid, cells[: len(places)]
 
     def _division(self, labels: np.ndarray, separabilities: np.ndarray, side: int) -> Division:
         detail = max(1, round(SPAN * self.spreads[0] / side))

@@ -1,0 +1,90 @@
+from functools import reduce
+
+import numpy as np
+import pytest
+from sklearn.decomposition import PCA
+
+from tilestream.methods.spectral.axes import principal_axes
+from tilestream.methods.spectral.cells import MOST_CELLS, Cells, Lookup, Projection
+from tilestream.methods.spectral.levels import Octaves
+from tilestream.methods.spectral.moments import Moments, Tally
+
+PLAIN = Projection(np.eye(3), np.full(3, 0.5))
+
+
+def pixels(count=3000, high=65536, seed=0):
+    return np.random.default_rng(seed).integers(0, high, (3, count), np.uint16)
+
+
+def everywhere(levels):
+    return np.ones(levels.shape[1], bool)
+
+
+def test_moments_are_those_of_the_valid_pixels():
+    levels = pixels()
+    valid = levels[0] % 3 > 0
+    mean, covariance = Moments.of(levels, valid).mean_and_covariance()
+    np.testing.assert_allclose(mean, levels[:, valid].mean(axis=1), rtol=1e-13)
+    np.testing.assert_allclose(covariance, np.cov(levels[:, valid], bias=True), rtol=1e-10)
+
+
+def test_moments_stay_exact_for_a_scene_of_10_to_the_12_pixels():
+    levels = np.array([[65535, 65534]], np.uint16).repeat(512, axis=1)
+    moments = Moments.of(levels, everywhere(levels))
+    for _ in range(30):
+        moments = moments.merged(moments)
+    mean, covariance = moments.mean_and_covariance()
+    assert (moments.pixels, mean.item(), covariance.item()) == (2**40, 65534.5, 0.25)
+
+
+def test_a_tally_gives_each_labels_mean_and_deviation():
+    levels = pixels()
+    labels = np.array([0, 2, 255], np.uint16)[levels[1] % 3]
+    counts, means, deviations = Tally.of(levels, labels, 3).statistics()
+    assert counts.tolist() == np.bincount(labels)[:3].tolist()
+    assert np.isnan(means[1]).all()
+    np.testing.assert_allclose(means[2], levels[:, labels == 2].mean(axis=1))
+    np.testing.assert_allclose(deviations[2], levels[:, labels == 2].std(axis=1))
+
+
+def test_axes_are_the_principal_components_with_fixed_signs():
+    rng = np.random.default_rng(0)
+    points = rng.normal(size=(500, 5)) @ rng.normal(size=(5, 5))
+    (spreads, axes), peer = principal_axes(np.cov(points.T)), PCA().fit(points)
+    np.testing.assert_allclose(spreads**2, peer.explained_variance_)
+    np.testing.assert_allclose(axes, peer.components_, atol=1e-9)
+
+
+@pytest.mark.parametrize(("count", "high"), [(3000, 10), (150_000, 300), (150_000, 65536)])
+def test_cells_are_the_finest_that_fit_however_the_pixels_are_parted(count, high):
+    levels = pixels(count, high)
+    parts = [Cells.of(part.copy(), everywhere(part), PLAIN) for part in np.split(levels, [1, 700, count // 2], axis=1)]
+
+    def plainly(doublings):
+        return np.unique(np.ravel_multi_index(levels >> doublings, (65536,) * 3), return_counts=True)
+
+    for order in (parts, parts[::-1], [Cells.of(levels, everywhere(levels), PLAIN)]):
+        cells = reduce(Cells.merged, order).in_order()
+        keys, counts = plainly(cells.doublings)
+        np.testing.assert_array_equal(np.ravel_multi_index(cells.places().T, (65536,) * 3), keys)
+        np.testing.assert_array_equal(cells.counts, counts)
+    assert counts.size <= MOST_CELLS
+    assert cells.doublings == 0 or plainly(cells.doublings - 1)[0].size > MOST_CELLS
+
+
+def test_an_unknown_cell_takes_the_cluster_whose_nearest_part_is_nearest():
+    # A long bar, and a dot that is nearer to the bar's end than the bar's own middle is.
+    known = np.array([[*range(200), 230], [0] * 201, [0] * 201], np.uint16)
+    cells = Cells.of(known, everywhere(known), PLAIN).in_order()
+    lookup = Lookup.of(PLAIN, 0, cells.keys, np.array([1] * 200 + [2]))
+    levels, labels = np.array([[5, 205, 225, 5], [0, 3, 3, 0], [0] * 4], np.uint16), np.full(4, 9, np.uint16)
+    assert lookup.label(levels, np.array([True, True, True, False]), labels) == 2
+    assert labels.tolist() == [1, 1, 2, 9]
+
+
+def test_wild_values_do_not_flatten_a_bands_scale():
+    values = np.random.default_rng(0).random((1, 1000))
+    values[0, :3] = 1e30, -9999, 4
+    scales = Octaves.of(values, everywhere(values)).scales()
+    restored = scales.lows + scales.levels(values) * scales.steps
+    np.testing.assert_allclose(restored[0, 2:], values[0, 2:], atol=2e-4)
