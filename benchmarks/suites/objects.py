@@ -12,7 +12,7 @@ from tilestream.methods.attributes import measure
 from tilestream.methods.component_tree import grow_tree, relief_of
 from tilestream.methods.detection import GROVE
 
-AREAS = 30, 5000
+AREAS = 30, 4000
 """The step's default range, which MSER is given too."""
 
 
@@ -46,7 +46,7 @@ def bench_tree():
         compare(
             {
                 f"{name}: all attributes of every node": lambda image=image: measured_tree(image, 1, image.size),
-                "  of nodes of 30 to 5,000 pixels": lambda image=image: measured_tree(image, *AREAS),
+                "  of nodes of 30 to 4,000 pixels": lambda image=image: measured_tree(image, *AREAS),
                 "  Higra, area alone": lambda image=image, graph=graph: higra.attribute_area(
                     higra.component_tree_max_tree(graph, image)[0]
                 ),

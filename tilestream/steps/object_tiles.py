@@ -77,12 +77,11 @@ def find_tile(search: Search, tile: Window) -> Piece:
 
 def settle_tile(records: Records, tile: Window) -> Piece:
     """Leave one `Sighting` of both polarities, without the objects that have lost an overlap in any tile."""
-    (bright, dark), _ = records.load(tile)
-    near = {other for seen in (bright, dark) for other in records.tiling.touching(seen.bounds)}
-    for other in near:
-        _, (lost_bright, lost_dark) = records.load(other)
-        bright, dark = bright.only(~np.isin(bright.firsts, lost_bright)), dark.only(~np.isin(dark.firsts, lost_dark))
-    return Piece(record=bright.joined(dark))
+    seen, own_losers = records.load(tile)
+    near = {other for one in seen for other in records.tiling.touching(one.bounds)} - {tile}
+    losers = zip(own_losers, *(records.load(other)[1] for other in near), strict=True)
+    seen = [one.only(~np.isin(one.firsts, np.concatenate(lost))) for one, lost in zip(seen, losers, strict=True)]
+    return Piece(record=seen[0].joined(seen[1]))
 
 
 def own_firsts(records: Records, tile: Window) -> np.ndarray:

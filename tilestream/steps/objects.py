@@ -32,7 +32,7 @@ from tilestream.tiling.plan import Demand
 from tilestream.tiling.raster import Raster
 
 ONE_THRESHOLD = ("area", "integration")
-MAX_AREA = 5000
+MAX_AREA = 4000
 MIN_PERSISTENCE, MIN_SNR = 15, 1.5
 CLIPPED = 0.0003
 """The share of deep data clipped at each end of the scale. It is small because objects are rare, and lie there."""
