@@ -19,8 +19,9 @@ def bench_scene():
     compare(
         {
             "tilestream": regions(mask(16384)),
-            "tilestream, with no table": regions(mask(16384), "--no-table"),
-            "dask-image, with no table": peer("regions_dask_image", mask(16384), OUT, 2048),
+            "tilestream, labels alone": regions(mask(16384), "--no-table", "--no-report"),
+            # Its time climbs steeply with the number of chunks, so it gets large ones.
+            "dask-image, labels alone": peer("regions_dask_image", mask(16384), OUT, 4096),
             "tilestream, a tenth of the pixels": regions(mask(5181)),
         }
     )

@@ -136,4 +136,4 @@ def _positive(values: tuple[int, ...] | None, block: Block) -> Block:
 
 
 def _any_colour(block: Block) -> Block:
-    return block._replace(values=block.values.any(axis=0, keepdims=True).view(np.uint8))
+    return block._replace(values=(block.values != 0).max(axis=0, keepdims=True).view(np.uint8))

@@ -20,13 +20,15 @@ WORK = ".tilestream"
 """The folder in a store that holds an unfinished run's state."""
 MARKS = (".zattrs", "zarr.json")
 """The root's attributes in Zarr formats 2 and 3. They hold the record, and are written last."""
+LEVEL = 1
+"""Zstandard's compression level."""
 
 Record = dict[str, Any]
 ZarrFormat = Literal[2, 3]
 
 
 def encoding(zarr_format: ZarrFormat) -> Encoding:
-    return Encoding(side=1024, level=1, key="{}.{}" if zarr_format == 2 else "c/{}/{}")
+    return Encoding(side=1024, level=LEVEL, key="{}.{}" if zarr_format == 2 else "c/{}/{}")
 
 
 def read_record(store: Folder) -> Record | None:
@@ -75,17 +77,18 @@ def metadata(
         zarr.storage.MemoryStore(files), zarr_format=zarr_format, attributes={"tilestream": record}
     )
 
-    def create(name: str, dims: tuple[str, ...], attributes: dict[str, Any], level: int, **layout: Any) -> Any:
+    def create(name: str, dims: tuple[str, ...], attributes: dict[str, Any], **layout: Any) -> Any:
         if zarr_format == 2:
-            attributes, layout["compressors"] = attributes | {"_ARRAY_DIMENSIONS": dims}, {"id": "zstd", "level": level}
+            attributes, layout["compressors"] = attributes | {"_ARRAY_DIMENSIONS": dims}, {"id": "zstd", "level": LEVEL}
         else:
-            layout |= {"dimension_names": dims, "compressors": ZstdCodec(level=level)}
+            layout |= {"dimension_names": dims, "compressors": ZstdCodec(level=LEVEL)}
         return root.create_array(name, attributes=attributes, config={"write_empty_chunks": True}, **layout)
 
     for name, (dims, values, attributes) in coordinates(grid).items():
-        create(name, dims, attributes, 1, shape=values.shape, chunks=values.shape, dtype=values.dtype, fill_value=None)[
-            ...
-        ] = values
+        axis = create(
+            name, dims, attributes, shape=values.shape, chunks=values.shape, dtype=values.dtype, fill_value=None
+        )
+        axis[...] = values
     for name, array in arrays.items():
         layout = {
             "shape": array.shape,
@@ -93,7 +96,7 @@ def metadata(
             "dtype": array.dtype,
             "fill_value": array.layer.nodata,
         }
-        create(name, ("y", "x"), _attributes(array, grid, zarr_format), array.encoding.level, **layout)
+        create(name, ("y", "x"), _attributes(array, grid, zarr_format), **layout)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Consolidated metadata")  # It is an extension to format 3.
         zarr.consolidate_metadata(root.store)

@@ -171,7 +171,7 @@ class Run:
         self.arrays |= {step.renamed(name): array for name, array in outcome.arrays.items()}
         return outcome
 
-    def _previews(self, views: list[Block], result: Stored) -> Previews:
+    def _previews(self, views: list[Block] | None, result: Stored) -> Previews:
         finder, backdrop = self.schedule.finder, self.schedule.backdrop
         overlays = {name: Overlay(array, self.glimpses[name], finder) for name, array in result.arrays.items()}
         return encode(overlays, finder, views, [band.label for band in backdrop.bands] if backdrop else [])

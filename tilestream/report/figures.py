@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from statistics import fmean
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from tilestream.methods.spectral.tree import lineages
 from tilestream.report.charts import ACCENT, BLUE, GREY, INK, Axis, Chart
-from tilestream.report.colours import css, ramp
+from tilestream.report.colours import css, distinct, ramp
 from tilestream.steps.base import Model
 
 if TYPE_CHECKING:
+    from tilestream.steps.cluster import ClusterModel
     from tilestream.steps.coast import CoastModel
     from tilestream.steps.objects import ObjectsModel
     from tilestream.steps.statistics import Counts
@@ -100,6 +103,44 @@ def _objects(model: ObjectsModel, summary: Summary) -> Iterator[Chart]:
         yield chart.bars(np.arange(first, end + 1), model.by_size[first:end], gap=1.5)
 
 
+def _cluster(model: ClusterModel, summary: Summary) -> Iterator[Chart]:
+    if spectra := {label: spectrum for label, spectrum in enumerate(model.spectra, 1) if spectrum}:
+        names = [band.role or band.name.removeprefix("band ") or str(n) for n, band in enumerate(model.space.bands, 1)]
+        labels = {float(n): names[n][:8] for n in range(0, len(names), len(names) // 9 + 1)}
+        bands = Axis("band", -0.3, len(names) - 0.7, labels=labels)
+        means = Axis("mean of the stored values", min(map(min, spectra.values())), max(map(max, spectra.values())))
+        note = f"The first {len(model.spectra)} are shown." if len(model.spectra) < summary["clusters"] else ""
+        chart = Chart("Each cluster's spectrum", bands, means, note)
+        for label, spectrum in reversed(spectra.items()):
+            chart.line(np.arange(len(names)), spectrum, _cluster_colour(label), 1.5)
+            for band, mean in enumerate(spectrum if len(names) < 16 else ()):
+                chart.dot(band, mean, _cluster_colour(label), 2.2)
+        yield chart
+    yield _cluster_tree(model)
+
+
+def _cluster_tree(model: ClusterModel) -> Chart:
+    tree, labels = model.tree, model.clusters.labels
+    ways = sorted(way for way in lineages(tree) if len(way) - 1 <= (model.step.stage or len(tree)))
+    inner = {number for way in ways for number in way[:-1]}
+    leaves = [way for way in ways if way[-1] not in inner]
+    places = {way[-1]: fmean(n for n, leaf in enumerate(leaves) if way[-1] in leaf) for way in ways}
+    stages = Axis("stage", max(map(len, ways)) - 0.6, -0.2, whole=True)
+    note = "A dark branch parts at a valley of the histogram, and a pale one does not. A dot grows with its pixels."
+    chart = Chart("The tree of clusters", Axis("", -0.7, len(leaves) - 0.3, labels={}), stages, note)
+    for *above, number in ways[1:]:
+        across, down = [places[above[-1]], places[number], places[number]], [len(above) - 1] * 2 + [len(above)]
+        chart.line(across, down, INK if tree[number].origin == "valley" else GREY, 1.2)
+    for *above, number in leaves:
+        radius = 2.5 + 9 * (tree[number].pixels / tree[0].pixels) ** 0.5
+        chart.dot(places[number], len(above), _cluster_colour(labels[number]), radius)
+    return chart
+
+
+def _cluster_colour(label: int) -> str:
+    return css(distinct(np.array(label)))
+
+
 def _urban(model: UrbanModel, summary: Summary) -> Iterator[Chart]:
     lengths = summary["length_by_angle"]
     half = 90 / len(lengths)
@@ -116,4 +157,10 @@ def _urban(model: UrbanModel, summary: Summary) -> Iterator[Chart]:
         yield Chart("The ants' objective", *axes).line(np.arange(len(objective)) + 1, objective)
 
 
-_FIGURES: dict[str, Any] = {"threshold": _threshold, "coast": _coast, "objects": _objects, "urban": _urban}
+_FIGURES: dict[str, Any] = {
+    "threshold": _threshold,
+    "coast": _coast,
+    "objects": _objects,
+    "cluster": _cluster,
+    "urban": _urban,
+}

@@ -132,7 +132,7 @@ def _choose_crops(overviews: list[np.ndarray], finder: Viewfinder) -> list[int]:
         part = overviews[0].view(np.uint32)[
             finder.covering(finder.crops[number - 1]).grown(1).overlap(finder.frame).slices
         ]
-        return np.count_nonzero(part[1:] != part[:-1]) + np.count_nonzero(part[:, 1:] != part[:, :-1])
+        return int((part[1:] != part[:-1]).sum() + (part[:, 1:] != part[:, :-1]).sum())
 
     return sorted(sorted(range(1, len(finder.crops) + 1), key=changes, reverse=True)[:CROPS])
 

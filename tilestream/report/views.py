@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from tilestream.io.combined import aligned
 from tilestream.io.scene import Scene
+from tilestream.io.sources import laid_on
 from tilestream.io.stored import Stored
 from tilestream.report.page import render
 from tilestream.report.previews import Overlay, backdrop_of, encode, gathering_bytes, viewfinder
@@ -26,10 +26,8 @@ def page(result: Stored, options: Running, scene: Scene | None = None) -> str:
     if kept:
         return render(result, json.loads(kept))
     finder = viewfinder(result.grid.shape, len(result.arrays))
-    shown = scene and backdrop_of(scene, scene.coloured().subset())
-    overlays, views = _gather(
-        result, result.arrays, finder, options, shown and aligned(shown.raster, shown.grid, result.grid)
-    )
+    shown = laid_on(backdrop_of(scene, scene.coloured().subset()), result.grid) if scene else None
+    overlays, views = _gather(result, result.arrays, finder, options, shown.raster if shown else None)
     return render(result, encode(overlays, finder, views, [band.label for band in shown.bands] if shown else []))
 
 
@@ -49,7 +47,9 @@ def _gather(
         jobs: dict[str, Any] = {
             name: glimpse(staged[n], array.layer, finder) for n, (name, array) in enumerate(arrays.items())
         }
-        found = engine.run_together(jobs | ({"the scene": look_at_scene(staged[-1], finder)} if scene else {}))
+        found: dict[str, Any] = engine.run_together(
+            jobs | ({"the scene": look_at_scene(staged[-1], finder)} if scene else {})
+        )
     return {name: Overlay(array, found[name], finder) for name, array in arrays.items()}, found.get("the scene")
 
 

@@ -9,7 +9,6 @@ from pydantic import Field, model_validator
 
 from tilestream.errors import warn
 from tilestream.io.scene import Scene
-from tilestream.io.vectors import WRITER_BYTES
 from tilestream.methods.spectral.axes import FINEST_DETAIL, projection_of
 from tilestream.methods.spectral.cells import CELLS_BYTES, TABLE_BYTES, Lookup
 from tilestream.methods.spectral.hierarchy import GROWTH_BYTES, Form, Growth, Rules
@@ -22,6 +21,9 @@ from tilestream.steps.cluster_table import cluster_table
 from tilestream.tiling.passes import Job
 from tilestream.tiling.plan import Demand
 from tilestream.tiling.raster import Raster
+
+MOST_SPECTRA = 18
+"""As many as a chart can tell apart by colour. The table has them all."""
 
 
 class Cluster(Step):
@@ -86,7 +88,7 @@ class Cluster(Step):
             pixel_bytes=2 * bands * (1 if scene.raster.dtype in (np.uint8, np.uint16) else 2) + 10,
             task_bytes=5 * TABLE_BYTES + 4 * summary,
             summary_bytes=summary,
-            solve_bytes=max(GROWTH_BYTES, WRITER_BYTES) + 2 * TABLE_BYTES + 200 * bands**2,
+            solve_bytes=GROWTH_BYTES + 2 * TABLE_BYTES + 200 * bands**2,
             passes=(*survey, "covariance", "histogram", "clusters"),
             advice="choose fewer --bands" if bands > 20 else "",
         )
@@ -125,6 +127,8 @@ class ClusterModel(Model):
     space: Space
     tree: list[Node] = Field(min_length=1, max_length=2 * MOST_CLUSTERS)
     charts: list[PackedChart] = Field(min_length=1, max_length=2)
+    spectra: list[list[float] | None] = Field(default_factory=list)
+    """Once a scene is drawn: the mean in each band of the first clusters, or None for one that the scene lacks."""
 
     @model_validator(mode="after")
     def _is_whole(self) -> Self:
@@ -139,7 +143,7 @@ class ClusterModel(Model):
     def cut(self, stage: int | None = None, max_clusters: int | None = None) -> ClusterModel:
         """The same tree, cut after so many divisions, or to at most so many clusters, or with neither, uncut."""
         parameters: dict[str, Any] = self.step.given() | {"stage": stage, "max_clusters": max_clusters}
-        return self.model_copy(update={"step": Cluster(**parameters)})
+        return self.model_copy(update={"step": Cluster(**parameters), "spectra": []})
 
     @property
     def clusters(self) -> Cut:
@@ -174,6 +178,7 @@ class ClusterModel(Model):
             "cells": sum(chart.keys.size for chart in charts),
             "pixels_in_new_cells": census.unknown,
         }
-        return Findings(
-            self, summary, {"clusters": cluster_table(self.tree, clusters, census, scene, self.space.scales)}
-        )
+        means = census.spectra(self.space.scales)[0][:MOST_SPECTRA]
+        spectra = [mean.tolist() if count else None for mean, count in zip(means, pixels[1:], strict=False)]
+        table = cluster_table(self.tree, clusters, census, scene, self.space.scales)
+        return Findings(self.model_copy(update={"spectra": spectra}), summary, {"clusters": table})

@@ -69,6 +69,11 @@ class Census(NamedTuple):
     def merged(self, other: Census) -> Census:
         return Census(self.tally.merged(other.tally), self.ground + other.ground, self.unknown + other.unknown)
 
+    def spectra(self, scales: BandScales) -> tuple[np.ndarray, np.ndarray]:
+        """The means and the standard deviations in stored values, as (cluster, band), without the unassigned."""
+        _, means, deviations = self.tally.statistics()
+        return scales.lows + means[1:] * scales.steps, deviations[1:] * scales.steps
+
     def areas(self, grid: Grid) -> np.ndarray:
         ruler = Ruler(grid)
         return _largest_pixel(ruler) * (self.ground / GROUND_STEPS if ruler.geographic else self.tally.statistics()[0])
@@ -83,7 +88,7 @@ class Labeller:
 
     @property
     def layer(self) -> Layer:
-        return Layer(label_dtype(self.clusters), "spectral cluster, from 1 by falling size; 0 is unassigned", "ids")
+        return Layer(label_dtype(self.clusters), "spectral cluster, from 1 by falling size; 0 is unassigned", "classes")
 
     def publish(self, scene: Scene) -> Job[Census]:
         outcome = yield Pass("clusters", self, Census.merged, arrays={"clusters": self.layer}, publish=True)

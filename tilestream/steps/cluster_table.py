@@ -19,11 +19,10 @@ MOST_LISTED_BANDS = 990
 
 
 def cluster_table(tree: Sequence[Node], clusters: Cut, census: Census, scene: Scene, scales: BandScales) -> Table:
-    pixels, means, deviations = (column[1:] for column in census.tally.statistics())
     nodes, ways = [tree[number] for number in clusters.nodes], lineages(tree)
     rows = {
         "id": np.arange(1, len(nodes) + 1),
-        "pixels": pixels,
+        "pixels": census.tally.statistics()[0][1:],
         "area": census.areas(scene.grid)[1:],
         "separability": np.array([node.separability for node in nodes]),
         "detail": np.array([node.detail for node in nodes]),
@@ -34,7 +33,7 @@ def cluster_table(tree: Sequence[Node], clusters: Cut, census: Census, scene: Sc
         "parent": np.array([-1 if parent is None else parent for parent in clusters.parents]),
     }
     names = band_keys(scene.bands)[:MOST_LISTED_BANDS]
-    for prefix, values in (("mean", scales.lows + means * scales.steps), ("std", deviations * scales.steps)):
+    for prefix, values in zip(("mean", "std"), census.spectra(scales), strict=True):
         rows |= {f"{prefix}_{name}": values[:, band].copy() for band, name in enumerate(names)}
     return Table({key: str if key == "origin" else column.dtype for key, column in rows.items()}, lambda: [rows])
 

@@ -26,7 +26,7 @@ from tilestream.steps.base import Findings, Model, Step
 from tilestream.steps.coastline import SEGMENT_BYTES, VERTEX_BYTES, Shores, squares_of, trace_coastline
 from tilestream.steps.components import LABEL_BYTES
 from tilestream.steps.sieve import CODES, Sieve, encode, label_land
-from tilestream.steps.statistics import no_valid_pixel
+from tilestream.steps.statistics import Counts, no_valid_pixel
 from tilestream.steps.strips import STRIP_BYTES, Strips, strip_histograms
 from tilestream.tiling.ordering import SORTING_BYTES
 from tilestream.tiling.passes import Job, Pass, Piece
@@ -177,14 +177,6 @@ def _dark(scene: Scene, histogram: Histogram) -> float:
     return (0.06 - band.offset) / band.scale if band.scale else -math.inf
 
 
-class Counts(BaseModel, frozen=True, allow_inf_nan=False):
-    """A histogram of the blurred band, in even bins."""
-
-    low: float
-    high: float
-    counts: list[int]
-
-
 class Vote(BaseModel, frozen=True, allow_inf_nan=False):
     """How the strips voted, in the band's own values."""
 
@@ -221,6 +213,7 @@ class CoastModel(Model):
     """In place of a threshold: the only cover of a scene that has no coast."""
     vote: Vote | None = None
     histogram: Counts | None = None
+    """Of the blurred band."""
 
     @model_validator(mode="after")
     def _has_one_answer(self) -> Self:

@@ -89,7 +89,7 @@ class View(NamedTuple):
         places = self.places[:, : dimension(self.spreads, side, MOST_AXES)] // side
         if places.shape[1] > 2 and self.spreads[0] < THIN * self.spreads[1]:
             return Grid.of(places, self.counts)
-        # In a flat or thin cloud there is no way round a cell that is empty by chance, so the empty neighbours take part.
+        # A flat or thin cloud has no way round a cell that is empty by chance, so the empty neighbours take part.
         step = np.eye(1, places.shape[1], dtype=np.int64)
         counts = np.pad(self.counts, (0, 2 * len(places)))
         grid, cells = Grid.of(np.vstack([places, places - step, places + step]), counts)
