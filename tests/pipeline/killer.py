@@ -32,7 +32,7 @@ def watched(assignment, tile):
 
     def work(tile):
         piece = assignment.task.work(tile)
-        if next(visits.setdefault(folder, itertools.count())) == 2:
+        if next(visits.setdefault(folder, itertools.count())) == 1:
             die_once(folder)
         with Path(log).open("a") as file:
             print(folder, assignment.records.tiling.number(tile), attempt, file=file)

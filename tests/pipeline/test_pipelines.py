@@ -44,7 +44,8 @@ def test_every_preset_runs_and_a_dry_run_foretells_its_passes(harbour, tmp_path,
     foreseen = json.loads(command("run", preset, harbour, "-o", out, "--dry-run", "--json").stdout)
     assert not list(tmp_path.iterdir())
     record = json.loads(command("run", preset, harbour, "-o", out, "--json").stdout)
-    assert {key: record["run"][key] for key in ("passes", "tile", "projected_bytes")}.items() <= foreseen.items()
+    for key in ("passes", "tile", "projected_bytes"):
+        assert record["run"][key] == foreseen[key]
     for array in ts.open_result(out).values():
         assert len(np.unique(array.values[100:-100, 100:-100])) > 1
 

@@ -5,6 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import tilestream as ts
+from tilestream.tiling.options import Running, local_resources
 from tilestream.tiling.plan import MB, Demand, Planner
 from tilestream.tiling.raster import Access, Layout
 
@@ -45,3 +46,10 @@ def test_a_refusal_names_a_budget_that_is_enough(pixel_bytes, halo, workers, lay
         plan(layout, demand, budget=100 * MB, workers=workers)
     budget = int(re.search(r"--memory to (\d+)MB", str(refusal.value))[1]) * MB
     assert plan(layout, demand, budget=budget, workers=workers).projected <= budget
+
+
+def test_the_default_budget_grows_for_a_job_that_needs_more_and_a_given_one_does_not():
+    job = (4096, 4096), TILED, Demand(2, solve_bytes=900 * MB)
+    assert local_resources(Running(workers=1)).plan(*job).budget > 1000 * MB
+    with pytest.raises(ts.TilestreamError, match="its budget is 1 GB"):
+        local_resources(Running(workers=1, memory="1GB")).plan(*job)

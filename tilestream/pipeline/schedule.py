@@ -91,7 +91,7 @@ class Schedule:
         return resources.plan(self.scene.grid.shape, layout, demand, tile)
 
     def passes(self, plan: Plan) -> list[str]:
-        """The titles of the passes that a run will make."""
+        """The titles of the passes that a run may make."""
         demands, titles = self._demands(), ["staging"] if plan.staging else []
         for wave in self.waves:
             own = [demands[number].passes for number in wave]

@@ -89,7 +89,7 @@ class Cluster(Step):
             task_bytes=5 * TABLE_BYTES + 4 * summary,
             summary_bytes=summary,
             solve_bytes=GROWTH_BYTES + 2 * TABLE_BYTES + 200 * bands**2,
-            passes=(*survey, "covariance", "histogram", "clusters"),
+            passes=(*survey, "covariance", "histogram", "finer histogram", "clusters"),
             advice="choose fewer --bands" if bands > 20 else "",
         )
 

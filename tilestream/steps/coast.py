@@ -112,7 +112,7 @@ class Coast(Step):
             halo=blur_radius(self.sigma) + 1,
             task_bytes=3 * HISTOGRAM_BYTES,
             summary_bytes=self.strips * STRIP_BYTES,
-            solve_bytes=seam_bytes(scene.grid.shape, 5),
+            joining_bytes=seam_bytes(scene.grid.shape, 5),
             closing_bytes=self.coastline * tracing,
             passes=("histogram",) * (self.threshold is None) + self.drawing_passes,
             advice="lower --max-vertices" if self.coastline else "",

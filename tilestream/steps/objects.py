@@ -153,7 +153,7 @@ class Objects(Step):
             halo=detector.reach,
             task_bytes=3 * HISTOGRAM_BYTES + NODE_BYTES * (GROVE + min(rules.max_area, math.prod(scene.grid.shape))),
             summary_bytes=HISTOGRAM_BYTES * len(scaling),
-            solve_bytes=SORTING_BYTES,
+            closing_bytes=SORTING_BYTES,
             passes=(*scaling, *counting, "objects", *("overlaps",) * (both - 1), "ids"),
             advice=f"lower --max-extent (now {rules.max_extent:,}) or --max-area",
         )

@@ -71,7 +71,7 @@ class Regions(Step):
             pixel_bytes=LABEL_BYTES + 32 + 8 * measures,
             task_bytes=self.table * 300 * SLAB_ROWS,
             halo=1,
-            solve_bytes=seam_bytes(scene.grid.shape, 3 + measures),
+            joining_bytes=seam_bytes(scene.grid.shape, 3 + measures),
             closing_bytes=writing,
             passes=("seams", "regions"),
             advice="lower --max-vertices" if self.polygons else "",

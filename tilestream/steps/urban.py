@@ -129,7 +129,7 @@ class Urban(Step):
             halo=max(self.detector.halo, hough_halo(self.voting)),
             task_bytes=3 * HISTOGRAM_BYTES + Desk.of(self.voting).nbytes,
             summary_bytes=HISTOGRAM_BYTES,
-            solve_bytes=max(seam_bytes(shape, 4), joining_bytes(shape, self.voting)),
+            joining_bytes=max(seam_bytes(shape, 4), joining_bytes(shape, self.voting)),
             side=1024,
             passes=(*scaling, "ants" if ants else "gradient", "linking", "edges", "hough", "lines"),
             advice="lower --iterations" if ants else "",

@@ -10,6 +10,7 @@ from typing import Any
 from tilestream.tiling.chunks import ChunkedArray
 from tilestream.tiling.folder import Claim, Folder
 from tilestream.tiling.passes import Job, Outcome, Pass, Result
+from tilestream.tiling.plan import release_memory
 from tilestream.tiling.progress import progress_bar
 from tilestream.tiling.raster import Raster
 from tilestream.tiling.records import Records, pack, unpack
@@ -66,11 +67,8 @@ class Engine:
         assignments = {name: self._assign(task, folders[name], tiling) for name, task in tasks.items()}
         saved = {name: folders[name].get("summary") for name in tasks if assignments[name].resumed}
         summaries = {name: unpack(content) for name, content in saved.items() if content}
-        pending = sorted((name for name in tasks if name not in summaries), key=lambda name: -tasks[name].halo)
-        if pending:
-            for name, summary in zip(
-                pending, self._sweep([assignments[name] for name in pending], tiling), strict=True
-            ):
+        if pending := {name: one for name, one in assignments.items() if name not in summaries}:
+            for name, summary in self._sweep(pending, tiling).items():
                 summaries[name] = summary
                 if self.resumable:
                     self.claim.check()
@@ -86,9 +84,14 @@ class Engine:
         resumed = self.resumable and folder.exists()
         return Assignment(task, arrays, Records(folder / "records", tiling), receipts, resumed, self.claim.check)
 
-    def _sweep(self, assignments: list[Assignment], tiling: Tiling) -> list[Any]:
-        title = " + ".join(dict.fromkeys(one.task.title for one in assignments if one.task.title)) or "preview"
+    def _sweep(self, pending: dict[str, Assignment], tiling: Tiling) -> dict[str, Any]:
+        title = " + ".join(dict.fromkeys(one.task.title for one in pending.values() if one.task.title)) or "preview"
+        names = sorted(pending, key=lambda name: -pending[name].task.halo)
+        assignments = [pending[name] for name in names]
         self.titles.append(title)
         scheduler = self.scheduler.in_process() if assignments[0].task.in_process else self.scheduler
+        release_memory()
         with progress_bar(title, tiling, self.progress) as advance:
-            return scheduler.compute(Sweep(assignments, tiling, self.guard, advance))
+            summaries = scheduler.compute(Sweep(assignments, tiling, self.guard, advance))
+        release_memory()
+        return dict(zip(names, summaries, strict=True))

@@ -28,7 +28,7 @@ class Running(Parameters):
     memory: Annotated[Size, Field(gt=0)] | None = Field(
         default=None,
         description="The most memory that a process may use, such as 600MB. By default 500MB and as much again for "
-        "each worker, up to half of the machine's.",
+        "each worker, or more if the job needs it, up to half of the machine's.",
     )
     workers: int | None = Field(
         default=None, ge=1, le=4096, description="The most tiles to work on at once. By default, one for each core."
@@ -52,9 +52,10 @@ class Resources:
     budget: int
     tile: Shape | None
     cluster: Scheduler | None = None
+    reserve: int = 0
 
     def plan(self, shape: Shape, layout: Layout, demand: Demand, tile: Shape | None = None) -> Plan:
-        planner = Planner(shape, layout, demand, self.budget, clustered=self.cluster is not None)
+        planner = Planner(shape, layout, demand, self.budget, self.cluster is not None, self.reserve)
         return planner.plan(self.workers, tile or self.tile)
 
     def scheduler(self, plan: Plan) -> Scheduler:
@@ -75,7 +76,7 @@ def acquire(options: Running) -> Iterator[Resources]:
     with nullcontext(Cluster(client)) if client else connect(str(options.scheduler), local.workers) as cluster:
         threads, limit = cluster.capacity()
         budget = min(filter(None, (options.memory, limit)), default=500 * MB * (1 + threads))
-        yield Resources(threads, budget, local.tile, cluster)
+        yield Resources(threads, budget, local.tile, cluster, reserve=0 if limit else local.reserve)
 
 
 def _current_client() -> Any:
@@ -86,5 +87,6 @@ def _current_client() -> Any:
 
 def local_resources(options: Running) -> Resources:
     workers = options.workers or CPU_COUNT
-    budget = options.memory or min(500 * MB * (1 + workers), psutil.virtual_memory().total // 2)
-    return Resources(workers, budget, (options.tile[0], options.tile[-1]) if options.tile else None)
+    reserve = options.memory or psutil.virtual_memory().total // 2
+    budget = options.memory or min(500 * MB * (1 + workers), reserve)
+    return Resources(workers, budget, (options.tile[0], options.tile[-1]) if options.tile else None, reserve=reserve)

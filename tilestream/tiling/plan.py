@@ -43,13 +43,15 @@ class Demand:
     summary_bytes: int = 0
     """The largest summary, of which the merge tree holds several."""
     solve_bytes: int = 0
-    """Between passes and while tables are written, with the libraries that only this step loads."""
+    """Held through the run: its solution, and the libraries that only this step loads."""
+    joining_bytes: int = 0
+    """Between passes, when the tasks' memory is free: for joining seams."""
     closing_bytes: int = 0
-    """Beside that, once the last pass is over and the tasks' memory is free again: for putting tables together."""
+    """Likewise after the last pass: for putting tables together."""
     side: int = 2048
     """The tile side beyond which the step gains nothing."""
     passes: tuple[str, ...] = ()
-    """The titles of its passes, for a dry run."""
+    """The titles of its passes, for a dry run, with any that only some scenes need."""
     advice: str = ""
     """What to change if the job does not fit, such as "lower --max-extent"."""
 
@@ -62,6 +64,7 @@ class Demand:
             max(demand.task_bytes for demand in demands),
             sum(demand.summary_bytes for demand in demands),
             sum(demand.solve_bytes for demand in demands),
+            max(demand.joining_bytes for demand in demands),
             max(demand.closing_bytes for demand in demands),
             min(demand.side for demand in demands),
             advice=", or ".join(dict.fromkeys(demand.advice for demand in demands if demand.advice)),
@@ -97,6 +100,8 @@ class Planner:
     budget: int
     clustered: bool = False
     """On a cluster the tasks at once are given, and what this process holds must be staged."""
+    reserve: int = 0
+    """How far a budget that nobody asked for may grow, if the job does not fit it."""
 
     def plan(self, workers: int, tile: Shape | None = None) -> Plan:
         """The first plan that fits, giving up tile size and then workers."""
@@ -105,6 +110,8 @@ class Planner:
             if plan.projected <= self.budget:
                 return plan
             least = min(least, plan.projected)
+        if self.reserve > self.budget:
+            return replace(self, budget=min(2 * self.budget, self.reserve)).plan(workers, tile)
         changes = [f"Raise --memory to {math.ceil(least / (10 * MB)) * 10}MB"]
         changes += ["lower --tile"] if tile and max(tile) > LEAST_SIDE else []
         changes += [self.demand.advice] if self.demand.advice else []
@@ -171,7 +178,7 @@ class Planner:
         # A block is held compressed and decoded, beside its copy in the cache.
         fixed = PROCESS_BYTES + cache + workers * (WORKER_BYTES + 2 * self.layout.block_bytes)
         fixed += len(tiling) * GRAPH_BYTES
-        busiest = max(workers * task, RETAINED * workers * task + demand.closing_bytes)
+        busiest = max(workers * task, RETAINED * workers * task + max(demand.joining_bytes, demand.closing_bytes))
         projected = fixed + busiest + summaries * demand.summary_bytes + demand.solve_bytes
         plan = Plan(tiling, workers, self.budget, int(projected), cache)
         if not self._needs_staging(tiling):
