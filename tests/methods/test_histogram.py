@@ -49,3 +49,10 @@ def test_wild_pixels_do_not_flatten_a_narrow_range():
 
 def test_the_two_zeros_are_one_value():
     assert histogram(np.array([0.0, -0.0, 0.0, -0.0])).counts.tolist() == [4]
+
+
+@pytest.mark.parametrize("highest", [0, 3, 15, 16])
+@pytest.mark.parametrize("dtype", ["uint8", "int8"])
+def test_a_map_of_few_classes_is_counted_exactly(dtype, highest):
+    values = np.random.default_rng(0).integers(0, highest + 1, 100_001).astype(dtype)
+    assert histogram(values).counts.tolist() == np.bincount(values).tolist()

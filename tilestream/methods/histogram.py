@@ -15,6 +15,8 @@ from tilestream.compiled import kernel
 
 MOST_BINS = 65536
 HISTOGRAM_BYTES = 24 * MOST_BINS
+FEW_CODES = 16
+"""Up to this many, as in a map of classes, a vectorised scan for each is quicker than a table."""
 
 
 class Histogram(NamedTuple):
@@ -45,7 +47,9 @@ def count_values(values: np.ndarray, valid: np.ndarray) -> Histogram:
     values, valid = values.reshape(-1), valid.reshape(-1)
     if values.dtype.kind != "f" and values.itemsize <= 2:
         codes = values.view(f"u{values.itemsize}")
-        counts = _count_codes(codes if valid.all() else codes[valid], 256**values.itemsize)
+        codes = codes if valid.all() else codes[valid]
+        few = values.itemsize == 1 and (highest := int(codes.max(initial=0))) < FEW_CODES
+        counts = _count_few_codes(codes, highest) if few else _count_codes(codes, 256**values.itemsize)
         least = int(np.iinfo(values.dtype).min)
         counts = np.roll(counts, -least)
         occupied = np.flatnonzero(counts)
@@ -88,6 +92,19 @@ def _count_codes(codes: np.ndarray, size: int) -> np.ndarray:
     for code in range(size):
         even[code] += odd[code]
     return even
+
+
+@kernel
+def _count_few_codes(codes: np.ndarray, highest: int) -> np.ndarray:
+    counts = np.zeros(256, np.int64)
+    for start in range(0, codes.size, 8192):
+        run = codes[start : start + 8192]
+        for code in range(highest + 1):
+            wanted, total = np.uint8(code), np.uint16(0)
+            for place in range(run.size):
+                total = np.uint16(total + (run[place] == wanted))
+            counts[code] += total
+    return counts
 
 
 @kernel

@@ -78,12 +78,12 @@ class Schedule:
         demands = self._demands()
         waves = [Demand.of_all([demands[number] for number in wave]) for wave in self.waves]
         tables = any(feed.step.table_names() for feed in self.inputs)
-        pictures = gathering_bytes(self.finder, len(self.arrays)) if self.backdrop else 0
-        colouring = colouring_bytes(self.finder) if self.backdrop else 0
+        pictures = gathering_bytes(self.finder, len(self.arrays), self.backdrop.raster) if self.backdrop else 0
+        colouring = colouring_bytes(self.finder, len(self.arrays)) if self.backdrop else 0
         demand = replace(
             Demand.of_all(demands),
             summary_bytes=max(wave.summary_bytes for wave in waves),
-            solve_bytes=max(wave.solve_bytes for wave in waves) + pictures - colouring,
+            solve_bytes=max(wave.solve_bytes for wave in waves) + pictures,
             closing_bytes=max(colouring, *(wave.closing_bytes for wave in waves)) + tables * WRITER_BYTES,
         )
         read = dict.fromkeys(scene.raster for scene in (*self._foreseen(), self.backdrop) if scene)

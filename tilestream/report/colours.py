@@ -36,7 +36,7 @@ class Scheme:
             rgba[..., :3] = _MASKS.get(self.own_name) or _MASKS.get(self.step, _MASKS["lines"])
         elif self.layer.kind == "ids":
             choice = _DISTINCT[_BRIGHT] if self.step == "objects" else _DISTINCT
-            rgba[..., :3] = choice[(labels % len(choice)).astype(int)]
+            rgba[..., :3] = choice.astype(np.uint8)[(labels % len(choice)).astype(np.uint8)]
         elif self.step == "threshold":
             rgba[..., :3] = ramp(labels / max(self.highest, 1))
         else:

@@ -81,10 +81,11 @@ def _coast(model: CoastModel, summary: Summary) -> Iterator[Chart]:
 
 
 def _objects(model: ObjectsModel, summary: Summary) -> Iterator[Chart]:
+    curves: dict[str, Any] = {key: cut.objects[:256][:: -1 if key == "dark" else 1] for key, cut in model.cuts.items()}
     levels = model.scale.values(np.arange(256))
-    curves = {
-        key: cut.objects[:256][:: -1 if key == "dark" else 1] for key, cut in model.cuts.items()
-    } or model.by_threshold
+    if not curves:  # Few objects share a level, so eight levels are taken together.
+        curves = {key: np.reshape(counts, (-1, 8)).sum(axis=1) for key, counts in model.by_threshold.items()}
+        levels = levels.reshape(-1, 8).mean(axis=1)
     most = Axis("objects", 0, max(1, *(max(curve) for curve in curves.values())), whole=True)
     title = "Objects at each threshold" if model.cuts else "Objects by their own threshold"
     note = "Bright objects are blue, and dark ones grey." if len(curves) > 1 else ""
@@ -95,12 +96,12 @@ def _objects(model: ObjectsModel, summary: Summary) -> Iterator[Chart]:
         chart.rule(threshold)
     yield chart
     if occupied := np.flatnonzero(model.by_size).tolist():
-        first, end = occupied[0], occupied[-1] + 1
+        first, end = max(occupied[0] - 1, 0), occupied[-1] + 2
         areas = Axis(
             "area in pixels", first, end, labels={n: f"{2**n:,}" for n in range(first, end + 1, (end - first) // 8 + 1)}
         )
         chart = Chart("Their sizes", areas, Axis("objects", 0, max(model.by_size), whole=True))
-        yield chart.bars(np.arange(first, end + 1), model.by_size[first:end], gap=1.5)
+        yield chart.bars(np.arange(first, end + 1), [*model.by_size, 0][first:end], gap=1.5)
 
 
 def _cluster(model: ClusterModel, summary: Summary) -> Iterator[Chart]:

@@ -15,7 +15,7 @@ from tilestream.io.scene import Scene
 from tilestream.io.stored import StoredArray
 from tilestream.report.colours import Scheme, brightness, css, stretch
 from tilestream.report.sampling import Glimpse, Viewfinder
-from tilestream.tiling.raster import Access, Block
+from tilestream.tiling.raster import Access, Block, Raster
 from tilestream.tiling.window import Shape, Window
 
 OVERVIEW_SIDE = 1200
@@ -34,15 +34,15 @@ def viewfinder(shape: Shape, arrays: int) -> Viewfinder:
     return Viewfinder(shape, min(OVERVIEW_SIDE, int(3600 / arrays**0.5)))
 
 
-def gathering_bytes(finder: Viewfinder, arrays: int) -> int:
-    """The patches, their assembly, and the colouring of one picture."""
-    patches = finder.frame.pixels * (20 + 16 * arrays) + sum(crop.pixels for crop in finder.crops) * 50
-    return patches + colouring_bytes(finder)
+def gathering_bytes(finder: Viewfinder, arrays: int, scene: Raster | None) -> int:
+    """The scene's patches and their assembly, and each array's patches."""
+    shown = min(scene.count, 3) * scene.dtype.itemsize + 1 if scene else 0
+    return 2 * shown * sum(one.pixels for one in (finder.frame, *finder.crops)) + 8 * arrays * finder.frame.pixels
 
 
-def colouring_bytes(finder: Viewfinder) -> int:
-    """The part of that which is needed only after the last pass."""
-    return finder.frame.pixels * 80
+def colouring_bytes(finder: Viewfinder, arrays: int) -> int:
+    """After the last pass: each array's picture, and the making of one."""
+    return finder.frame.pixels * (4 * arrays + 56)
 
 
 def backdrop_of(whole: Scene, read: Scene) -> Scene:
@@ -81,8 +81,8 @@ class Overlay:
         return self._coloured(self.array.raster.read(window).values[0])
 
     def _coloured(self, values: np.ndarray) -> np.ndarray:
-        if values.dtype == np.uint8:
-            return self.scheme.colours(np.arange(256)).view(np.uint32)[values].view(np.uint8)
+        if values.itemsize <= 2:
+            return self.scheme.colours(np.arange(int(values.max()) + 1)).view(np.uint32)[values].view(np.uint8)
         if self.array.layer.kind != "values":
             return self.scheme.colours(values)
         whole = self.glimpse.overview(self.finder, self.array.layer)
@@ -134,7 +134,8 @@ def _choose_crops(overviews: list[np.ndarray], finder: Viewfinder) -> list[int]:
         ]
         return int((part[1:] != part[:-1]).sum() + (part[:, 1:] != part[:, :-1]).sum())
 
-    return sorted(sorted(range(1, len(finder.crops) + 1), key=changes, reverse=True)[:CROPS])
+    busiest = sorted(range(1, len(finder.crops) + 1), key=changes, reverse=True)[:CROPS]
+    return sorted(list(filter(changes, busiest)) or busiest)
 
 
 def _backdrops(views: list[Block], numbers: list[int]) -> dict[str, str]:
@@ -146,10 +147,11 @@ def _backdrops(views: list[Block], numbers: list[int]) -> dict[str, str]:
     middle = (np.median(sample) - limits[0]) / (limits[1] - limits[0]) if sample.size else 0.5
     # A few clouds or white roofs would leave all else in the dark.
     gamma = float(np.clip(np.log(0.4) / np.log(np.clip(middle, 0.01, 0.99)), 0.5, 1))
-    pictures = {
-        n: np.where(views[n].valid, brightness(views[n].values, limits, gamma), np.uint8(PAPER)) for n in numbers
-    }
-    return {str(n): _address(np.moveaxis(picture, 0, -1), "JPEG", quality=85) for n, picture in pictures.items()}
+
+    def picture(view: Block) -> np.ndarray:
+        return np.dstack([np.where(view.valid, brightness(one, limits, gamma), np.uint8(PAPER)) for one in view.values])
+
+    return {str(n): _address(picture(views[n]), "JPEG", quality=85) for n in numbers}
 
 
 def _fitted(pictures: Mapping[int, np.ndarray], room: int) -> dict[str, str]:

@@ -12,7 +12,7 @@ from tilestream.io.scene import Scene
 from tilestream.io.sources import laid_on
 from tilestream.io.stored import Stored
 from tilestream.report.page import render
-from tilestream.report.previews import Overlay, backdrop_of, encode, gathering_bytes, viewfinder
+from tilestream.report.previews import Overlay, backdrop_of, colouring_bytes, encode, gathering_bytes, viewfinder
 from tilestream.report.sampling import Viewfinder, glimpse, look_at_scene
 from tilestream.steps.standalone import temporary_engine
 from tilestream.tiling.options import Running
@@ -42,7 +42,12 @@ def _gather(
 ) -> tuple[dict[str, Overlay], list[Block] | None]:
     arrays = {name: result.arrays[name] for name in names}
     rasters = [array.raster for array in arrays.values()] + ([scene] if scene else [])
-    demand = Demand(pixel_bytes=12, solve_bytes=gathering_bytes(finder, len(arrays)), side=1024)
+    demand = Demand(
+        pixel_bytes=12,
+        solve_bytes=gathering_bytes(finder, len(arrays), scene),
+        closing_bytes=colouring_bytes(finder, len(arrays)),
+        side=1024,
+    )
     with temporary_engine(rasters, demand, options) as (engine, staged):
         jobs: dict[str, Any] = {
             name: glimpse(staged[n], array.layer, finder) for n, (name, array) in enumerate(arrays.items())

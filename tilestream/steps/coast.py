@@ -127,7 +127,10 @@ class Coast(Step):
         bright = self.water == "bright" or (self.water == "auto" and bool(_BRIGHT_WATER.fullmatch(role)))
         known: dict[str, Any] = {"step": self, "role": role or None, "water": "bright" if bright else "dark"}
         if self.band is None and role in ("grey", *RGB):
-            warn(f"{scene.name} has only visible light, in which muddy water can pass for land. Infrared does better.")
+            warn(
+                f"{scene.name} is read in visible light, in which muddy water can pass for land. If it has an "
+                "infrared band, choose that with --band, or name the bands with --band-names."
+            )
         if self.threshold is not None:
             return CoastModel(**known, threshold=self.threshold)
         strips = yield from strip_histograms(scene.raster, self.sigma, self.strips)
