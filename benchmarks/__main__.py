@@ -1,6 +1,7 @@
 import argparse
 import compileall
 import pkgutil
+import warnings
 from importlib import import_module
 
 from benchmarks import measure, suites
@@ -12,6 +13,7 @@ parser.add_argument("names", nargs="*", metavar="SUITE[.CASE]", help=f"By defaul
 parser.add_argument("--rounds", type=int, default=measure.ROUNDS, help="How often each contender runs, in turn.")
 arguments = parser.parse_args()
 measure.ROUNDS = arguments.rounds
+warnings.filterwarnings("ignore", "Dataset has no geotransform")
 compileall.compile_dir("tilestream", quiet=1)  # An installed copy has its bytecode, as the peers do.
 
 for name in arguments.names or SUITES:

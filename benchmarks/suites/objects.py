@@ -29,7 +29,7 @@ def scene(image, side):
 
 
 def objects(path, *flags):
-    return tilestream("objects", path, "--memory", "1GB", "--no-report", *flags)
+    return tilestream("objects", path, "--memory", "1GB", *flags)
 
 
 def measured_tree(image, least, most):

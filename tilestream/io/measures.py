@@ -13,6 +13,8 @@ from numpy.typing import ArrayLike
 from tilestream.errors import TilestreamError
 from tilestream.io.grid import Grid
 
+AREA_STEPS = 2**22
+
 
 @dataclass(frozen=True)
 class Ruler:
@@ -72,6 +74,15 @@ class Ruler:
         latitudes = self.grid.to_map(rows, cols)[1] * self._unit_size
         height = math.hypot(d, e)
         return abs(a * e - b * d) * (self._zone(latitudes + height / 2) - self._zone(latitudes - height / 2)) / height
+
+    @cached_property
+    def area_step(self) -> float:
+        """Where pixels differ in area, each counts as a whole number of these, so that sums are exact."""
+        return float(self.pixel_areas(np.linspace(0.5, self.grid.shape[0] - 0.5), 0.5).max()) / AREA_STEPS
+
+    def pixel_steps(self, rows: ArrayLike, cols: ArrayLike) -> np.ndarray:
+        """The area of each of these pixels, as a whole number of `area_step`."""
+        return np.rint(self.pixel_areas(np.add(rows, 0.5), np.add(cols, 0.5)) / self.area_step).astype(np.int64)
 
     def pixels(self, square_metres: float) -> float:
         """How many pixels cover an area, at the scene's centre."""

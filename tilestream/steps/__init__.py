@@ -1,4 +1,4 @@
-"""One module a step: its parameters, and how it fits and applies. A new step needs only a line in `STEPS`."""
+"""A module or a package for each step: its parameters, and how it fits and applies. A new step needs only a line in `STEPS`."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING

@@ -22,8 +22,6 @@ VERTEX_BYTES = 400
 """While an outline is put together and written."""
 
 _WHOLE_NUMBERS = ("pixels", "top", "left", "bottom", "right")
-_GROUND_STEPS = 2**22
-"""Where pixels differ in area, each counts as a whole number up to this, so that sums are exact."""
 
 
 @dataclass(frozen=True)
@@ -39,12 +37,11 @@ class RegionTable:
         rows, starts, stops = _in_scene(found, slice(None))
         lengths = (stops - starts).astype(np.int64)
         found = found.measuring("left", starts).measuring("bottom", rows + 1).measuring("right", stops)
-        found = found.measuring("row_sum", lengths * rows).measuring(
-            "col_sum", lengths * (lengths - 1) // 2 + lengths * starts
-        )
-        if step := self._ground_step():
-            sizes = Ruler(self.grid).pixel_areas(np.arange(found.tile.top, found.tile.bottom) + 0.5, 0)
-            found = found.measuring("ground", lengths * np.rint(sizes / step).astype(np.int64)[found.runs.rows])
+        found = found.measuring("row_sum", lengths * rows)
+        found = found.measuring("col_sum", lengths * (lengths - 1) // 2 + lengths * starts)
+        if Ruler(self.grid).geographic and not self.grid.rotated:  # A pixel's area follows its row.
+            sizes = Ruler(self.grid).pixel_steps(np.arange(found.tile.top, found.tile.bottom), 0)
+            found = found.measuring("ground", lengths * sizes[found.runs.rows])
         if self.polygons:
             # A run that a seam has cut must count once.
             here, col = rows - around.window.top, starts - around.window.left
@@ -76,13 +73,6 @@ class RegionTable:
     def _squares(self) -> Tiling:
         return Tiling.squares(self.grid.shape, self.max_vertices // 2)
 
-    def _ground_step(self) -> float:
-        """The square metres in a unit of the measure "ground", or 0 if a row does not tell a pixel's area."""
-        ruler = Ruler(self.grid)
-        if not ruler.geographic or self.grid.rotated:
-            return 0
-        return float(ruler.pixel_areas(np.linspace(0.5, self.grid.shape[0] - 0.5), 0).max()) / _GROUND_STEPS
-
     def _keyed_runs(self, found: Labelled, part: slice, ids: np.ndarray, cut: np.ndarray) -> Rows:
         """Some of the runs, each with a key that is its region's, or its square's if the region is cut."""
         kept = part.start + np.flatnonzero(ids[found.runs.regions[part]])
@@ -98,7 +88,7 @@ class RegionTable:
         return {"key": keys, "row": rows, "start": starts.astype(np.int32), "stop": stops.astype(np.int32)}
 
     def _rows(self, records: Records) -> Iterator[Batch]:
-        ruler, step = Ruler(self.grid), self._ground_step()
+        ruler = Ruler(self.grid)
         for found in in_order(load_slabs(records.beside("rows")), "id", records.folder / "sorting-rows"):
             pixels = found["area"]
             row, col = found["row_sum"] / pixels + 0.5, found["col_sum"] / pixels + 0.5
@@ -106,7 +96,9 @@ class RegionTable:
             yield {
                 **{name: found[name] for name in ("id", "left", "bottom", "right")},
                 "value": found["value"] + 0.0 if self.dtype.kind == "f" else found["value"].astype(np.int64),
-                "area": found["ground"] * step if step else pixels * ruler.pixel_areas(row, col),
+                "area": found["ground"] * ruler.area_step
+                if "ground" in found
+                else pixels * ruler.pixel_areas(row, col),
                 "pixels": pixels,
                 "top": row_and_col(found["first"])[0],
                 "x": x,

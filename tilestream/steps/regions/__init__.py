@@ -15,7 +15,7 @@ from tilestream.io.measures import Ruler
 from tilestream.io.scene import Scene
 from tilestream.steps.base import Findings, Model, Step
 from tilestream.steps.components import LABEL_BYTES, Labelled, join_regions, row_and_col
-from tilestream.steps.region_table import VERTEX_BYTES, RegionTable
+from tilestream.steps.regions.table import VERTEX_BYTES, RegionTable
 from tilestream.steps.statistics import no_valid_pixel
 from tilestream.tiling.chunks import Layer, label_dtype
 from tilestream.tiling.numbering import Numbering, count_rows

@@ -24,8 +24,6 @@ from tilestream.tiling.window import Window
 
 DIVIDED = 2**16 - 2
 """The label of a cell whose pixels are to be looked up again, among finer cells."""
-GROUND_STEPS = 2**22
-"""Where pixels differ in area, each counts as a whole number up to this, so that sums are exact."""
 
 
 def scene_scales(scene: Scene) -> Job[BandScales]:
@@ -62,7 +60,7 @@ class Census(NamedTuple):
 
     tally: Tally
     ground: np.ndarray
-    """The area in `GROUND_STEPS` to the largest pixel, on a geographic CRS."""
+    """The area in steps of `Ruler.area_step`, on a geographic CRS."""
     unknown: int
     """The pixels in cells that the model never saw."""
 
@@ -76,7 +74,9 @@ class Census(NamedTuple):
 
     def areas(self, grid: Grid) -> np.ndarray:
         ruler = Ruler(grid)
-        return _largest_pixel(ruler) * (self.ground / GROUND_STEPS if ruler.geographic else self.tally.statistics()[0])
+        return (
+            self.ground * ruler.area_step if ruler.geographic else self.tally.statistics()[0] * ruler.pixel_areas(0, 0)
+        )
 
 
 @dataclass(frozen=True)
@@ -109,17 +109,13 @@ class Labeller:
         ruler, ground = Ruler(self.grid), np.zeros(self.clusters + 1, np.int64)
         if ruler.geographic:
             rows, cols = np.ogrid[tile.slices]
-            step = _largest_pixel(ruler) / GROUND_STEPS
-            sizes = None if self.grid.rotated else ruler.pixel_areas(rows + 0.5, 0.5)
+            sizes = None if self.grid.rotated else ruler.pixel_steps(rows, 0)
             for row, line in enumerate(labels.reshape(tile.shape)):
-                areas = ruler.pixel_areas(rows[row] + 0.5, cols[0] + 0.5) if sizes is None else sizes[row]
-                weights = np.broadcast_to(np.rint(areas / step), line.shape)
-                ground += np.bincount(line, weights, ground.size)[: ground.size].astype(np.int64)
+                steps = ruler.pixel_steps(rows[row], cols[0]) if sizes is None else sizes[row]
+                ground += np.bincount(line, np.broadcast_to(steps, line.shape), ground.size)[: ground.size].astype(
+                    np.int64
+                )
         return ground
-
-
-def _largest_pixel(ruler: Ruler) -> float:
-    return float(ruler.pixel_areas(np.linspace(0.5, ruler.grid.shape[0] - 0.5), 0.5).max())
 
 
 def _by_pixel(block: Block) -> np.ndarray:

@@ -20,9 +20,9 @@ from tilestream.methods.histogram import HISTOGRAM_BYTES
 from tilestream.methods.levels import LEVELS, TOP, Scale
 from tilestream.methods.selection import Rules, peak
 from tilestream.parameters import Area, in_pixels
-from tilestream.steps import object_tiles as tiles
 from tilestream.steps.base import Findings, Model, Step
-from tilestream.steps.object_table import object_table
+from tilestream.steps.objects import tiles
+from tilestream.steps.objects.table import object_table
 from tilestream.steps.statistics import no_valid_pixel, scene_scale
 from tilestream.tiling.chunks import Layer, label_dtype
 from tilestream.tiling.numbering import Numbering, count_rows

@@ -23,11 +23,11 @@ from tilestream.methods.ifpa import dark_zone, fuse
 from tilestream.methods.modes import even_counts
 from tilestream.methods.waterline import Cover, Evidence, is_constant
 from tilestream.steps.base import Findings, Model, Step
-from tilestream.steps.coastline import SEGMENT_BYTES, VERTEX_BYTES, Shores, squares_of, trace_coastline
+from tilestream.steps.coast.coastline import SEGMENT_BYTES, VERTEX_BYTES, Shores, squares_of, trace_coastline
+from tilestream.steps.coast.sieve import CODES, Sieve, encode, label_land
+from tilestream.steps.coast.strips import STRIP_BYTES, Strips, strip_histograms
 from tilestream.steps.components import LABEL_BYTES
-from tilestream.steps.sieve import CODES, Sieve, encode, label_land
 from tilestream.steps.statistics import Counts, no_valid_pixel
-from tilestream.steps.strips import STRIP_BYTES, Strips, strip_histograms
 from tilestream.tiling.ordering import SORTING_BYTES
 from tilestream.tiling.passes import Job, Pass, Piece
 from tilestream.tiling.plan import Demand

@@ -12,7 +12,7 @@ from tilestream.io.scene import Scene
 from tilestream.io.vectors import Table
 from tilestream.methods.spectral.levels import BandScales
 from tilestream.methods.spectral.tree import Cut, Node, lineages
-from tilestream.steps.cluster_passes import Census
+from tilestream.steps.cluster.passes import Census
 
 MOST_LISTED_BANDS = 990
 """A GeoPackage's table holds 2,000 columns."""

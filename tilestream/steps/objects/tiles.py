@@ -13,7 +13,7 @@ import numpy as np
 
 from tilestream.methods.detection import Detector, Image
 from tilestream.methods.levels import LEVELS, Scale
-from tilestream.steps.sightings import Sighting, beaten
+from tilestream.steps.objects.sightings import Sighting, beaten
 from tilestream.tiling.chunks import Layer
 from tilestream.tiling.numbering import Numbering
 from tilestream.tiling.owners import ids_at

@@ -13,8 +13,8 @@ from tilestream.io.measures import Ruler
 from tilestream.io.vectors import Batch, Table
 from tilestream.methods.levels import TOP, Scale
 from tilestream.methods.selection import axis_elongation, perimeter_elongation
+from tilestream.steps.objects.sightings import Sighting
 from tilestream.steps.outlines import outline_runs
-from tilestream.steps.sightings import Sighting
 from tilestream.tiling.numbering import Numbering
 from tilestream.tiling.ordering import in_order
 from tilestream.tiling.records import Records

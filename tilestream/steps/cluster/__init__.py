@@ -15,9 +15,9 @@ from tilestream.methods.spectral.hierarchy import GROWTH_BYTES, Form, Growth, Ru
 from tilestream.methods.spectral.levels import LEVELS, OCTAVES, BandScales
 from tilestream.methods.spectral.tree import MOST_CLUSTERS, Cut, Node, cut, lineages
 from tilestream.steps.base import Findings, Model, Step
-from tilestream.steps.cluster_passes import DIVIDED, Labeller, count_cells, on_levels, scene_moments, scene_scales
-from tilestream.steps.cluster_storage import MOST_AXES, PackedChart, Space
-from tilestream.steps.cluster_table import cluster_table
+from tilestream.steps.cluster.passes import DIVIDED, Labeller, count_cells, on_levels, scene_moments, scene_scales
+from tilestream.steps.cluster.storage import MOST_AXES, PackedChart, Space
+from tilestream.steps.cluster.table import cluster_table
 from tilestream.tiling.passes import Job
 from tilestream.tiling.plan import Demand
 from tilestream.tiling.raster import Raster

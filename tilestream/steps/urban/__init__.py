@@ -16,9 +16,9 @@ from tilestream.methods.histogram import HISTOGRAM_BYTES
 from tilestream.methods.hough import Desk, Voting
 from tilestream.methods.levels import Scale
 from tilestream.steps.base import Findings, Model, Step
-from tilestream.steps.edges import NO_EDGE, PHEROMONE, Detector, Survey, link_edges, survey
-from tilestream.steps.lines import draw_tile, find_lines, hough_halo, joining_bytes
 from tilestream.steps.statistics import scene_scale
+from tilestream.steps.urban.edges import NO_EDGE, PHEROMONE, Detector, Survey, link_edges, survey
+from tilestream.steps.urban.lines import draw_tile, find_lines, hough_halo, joining_bytes
 from tilestream.tiling.chunks import Layer
 from tilestream.tiling.passes import Job, Pass, Piece
 from tilestream.tiling.plan import Demand
