@@ -1,4 +1,4 @@
-"""A module or a package for each step: its parameters, and how it fits and applies. A new step needs only a line in `STEPS`."""
+"""A module or a package for each step: its parameters, and how it fits and applies. `STEPS` lists them."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING
