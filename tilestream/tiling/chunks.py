@@ -6,6 +6,7 @@ unfinished one, and a task compresses on its own thread instead of queueing for 
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import Literal
 
@@ -78,26 +79,26 @@ class ChunkedArray(Source):
     def values(self, window: Window) -> np.ndarray:
         """A window's pixels as (band, row, col), with no judgement of which are valid."""
         values = np.empty((self.count, *window.shape), self.dtype)
-        buffer = np.empty((self.count, *self.chunks.tile), self.dtype)
         for chunk in self.chunks.touching(window):
-            self._load(chunk, buffer)
             if chunk == window and chunk.shape == self.chunks.tile:
-                return buffer
+                return self._load(chunk)
             shared = chunk.overlap(window)
-            values[:, *shared.inside(window)] = buffer[:, *shared.inside(chunk)]
+            values[:, *shared.inside(window)] = self._load(chunk)[:, *shared.inside(chunk)]
         return values
 
     def decode(self, window: Window) -> Block:
         values = self.values(window)
         return Block(values, ~np.isnan(values[0]) if self.dtype.kind == "f" else values[0] != self.layer.nodata, window)
 
-    def _load(self, chunk: Window, buffer: np.ndarray) -> None:
+    def _load(self, chunk: Window) -> np.ndarray:
+        shape = self.count, *self.chunks.tile
         if self.encoding.level is None:
-            if self.folder.fill(self._name(chunk), buffer.data.cast("B")):
-                return
+            if len(plain := self.folder.view(self._name(chunk))) == math.prod(shape) * self.dtype.itemsize:
+                return np.frombuffer(plain, self.dtype).reshape(shape)
         elif content := self.folder.get(self._name(chunk)):
-            Zstd().decode(content, buffer)
-            return
+            values = np.empty(shape, self.dtype)
+            Zstd().decode(content, values)
+            return values
         raise StoppedError(f"{self.folder.url} has lost its {chunk}. Delete the output and start again.")
 
     def _name(self, chunk: Window) -> str:

@@ -6,6 +6,7 @@ it takes. A part of a scene never needs more doublings than the whole, so tiles 
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +20,7 @@ TABLE_BYTES = 4 * CELLS_BYTES
 RUN = 1024
 """Pixels that are taken at once, so that their bands stay in the processor's cache."""
 BATCH = 128 * RUN
-"""Pixels whose unknown cells are looked for together."""
+"""Pixels whose keys are held at once."""
 EMPTY = -1
 
 
@@ -52,6 +53,14 @@ class Projection(NamedTuple):
     def arguments(self) -> tuple[np.ndarray, np.ndarray, int]:
         return np.array(self.weights, np.float32, order="C"), np.array(self.offsets, np.float32), axis_bits(self.axes)
 
+    def batches(self, levels: np.ndarray, valid: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+        """Slices of the (band, pixel) levels that hold a valid pixel, with the keys of all their pixels."""
+        arguments = self.arguments()
+        for start in range(0, valid.size, BATCH):
+            batch = slice(start, min(start + BATCH, valid.size))
+            if valid[batch].any():
+                yield batch, _locate(levels, batch.start, batch.stop, *arguments)
+
 
 class Cells(NamedTuple):
     """The occupied cells, in no order."""
@@ -64,12 +73,18 @@ class Cells(NamedTuple):
     @classmethod
     def of(cls, levels: np.ndarray, valid: np.ndarray, projection: Projection, within: Cells | None = None) -> Cells:
         """The histogram of the valid (band, pixel) levels, or of those that fall within some cells of another."""
-        # A roomy table spares the many pixels that are not within from searching it.
-        kept, chosen = masks(projection.axes), _table(8 * within.keys.size if within else 0)
-        mask = kept[within.doublings] if within else 0
+        valid, kept, ones = valid.reshape(-1), masks(projection.axes), np.ones(BATCH, np.int64)
         if within:
-            _fill(chosen, 0, mask, within.keys, within.counts)
-        table, doublings = _count(levels, valid.reshape(-1), *projection.arguments(), kept, chosen, mask)
+            # A roomy table spares the many pixels that are not within from searching it.
+            chosen = _table(8 * within.keys.size)
+            _fill(chosen, 0, kept[within.doublings], within.keys, within.counts)
+        table, cells, doublings = _table(valid.size), 0, 0
+        for batch, keys in projection.batches(levels, valid):
+            if within:
+                keys = _select(keys, valid[batch], kept[within.doublings], chosen)
+            elif not valid[batch].all():
+                keys = keys[valid[batch]]
+            table, cells, doublings = _add(table, cells, doublings, kept, keys, ones)
         return cls(*_entries(table), projection.axes, doublings)
 
     def merged(self, other: Cells) -> Cells:
@@ -92,45 +107,44 @@ class Cells(NamedTuple):
 class Lookup(NamedTuple):
     """The label of every known cell, and the landmarks that label the others."""
 
-    projection: Projection
+    axes: int
     doublings: int
     table: np.ndarray
     landmarks: Landmarks
 
     @classmethod
-    def of(cls, projection: Projection, doublings: int, keys: np.ndarray, labels: np.ndarray) -> Lookup:
+    def of(cls, axes: int, doublings: int, keys: np.ndarray, labels: np.ndarray) -> Lookup:
         table, labels = _table(keys.size), labels.astype(np.int64)
         # A row's value is its label plus one, which leaves 0 for a cell that is not there.
         _fill(table, 0, ~0, keys, labels + 1)
-        return cls(projection, doublings, table, Landmarks.of(places_of(keys, projection.axes, doublings), labels))
+        return cls(axes, doublings, table, Landmarks.of(places_of(keys, axes, doublings), labels))
 
-    def label(self, levels: np.ndarray, wanted: np.ndarray, labels: np.ndarray) -> int:
+    def label(self, keys: np.ndarray, wanted: np.ndarray, labels: np.ndarray) -> int:
         """Fill in the labels of the wanted pixels, and count those that fell in unknown cells."""
-        axes, unknown = self.projection.axes, 0
-        cells = *self.projection.arguments(), masks(axes)[self.doublings], self.table
-        for start in range(0, labels.size, BATCH):
-            strangers, keys = _look_up(levels, wanted.reshape(-1), start, *cells, labels)
-            if strangers.size:
-                keys, which = np.unique(keys, return_inverse=True)
-                labels[strangers] = self.landmarks.nearest(places_of(keys, axes, self.doublings))[which]
-                unknown += strangers.size
-        return unknown
+        mask = masks(self.axes)[self.doublings]
+        strangers = _look_up(keys, wanted, mask, self.table, labels)
+        if strangers.size:
+            cells, which = np.unique(keys[strangers] & mask, return_inverse=True)
+            labels[strangers] = self.landmarks.nearest(places_of(cells, self.axes, self.doublings))[which]
+        return strangers.size
 
 
 @kernel
 def _locate(
-    levels: np.ndarray, start: int, pixels: int, weights: np.ndarray, offsets: np.ndarray, bits: int
+    levels: np.ndarray, first: int, end: int, weights: np.ndarray, offsets: np.ndarray, bits: int
 ) -> np.ndarray:
-    """The keys of a run of pixels. Each place is summed band by band, so its rounding owes nothing to the tile."""
-    keys, place, last = np.zeros(pixels, np.int64), np.empty(pixels, np.float32), np.float32(2**bits - 1)
-    for axis in range(len(weights)):
-        place[:] = offsets[axis]
-        for band in range(len(levels)):
-            run, weight = levels[band, start : start + pixels], weights[axis, band]
-            for pixel in range(pixels):
-                place[pixel] += weight * np.float32(run[pixel])
-        for pixel in range(pixels):
-            keys[pixel] = keys[pixel] << bits | np.int32(min(max(place[pixel], np.float32(0)), last))
+    """The keys of some pixels. Each place is summed band by band, so its rounding owes nothing to the tile."""
+    keys, place, last = np.zeros(end - first, np.int64), np.empty(RUN, np.float32), np.float32(2**bits - 1)
+    for start in range(first, end, RUN):
+        run = keys[start - first : start - first + RUN]
+        for axis in range(len(weights)):
+            place[:] = offsets[axis]
+            for band in range(len(levels)):
+                values, weight = levels[band, start : start + run.size], weights[axis, band]
+                for pixel in range(run.size):
+                    place[pixel] += weight * np.float32(values[pixel])
+            for pixel in range(run.size):
+                run[pixel] = run[pixel] << bits | np.int32(min(max(place[pixel], np.float32(0)), last))
     return keys
 
 
@@ -168,14 +182,14 @@ def _entries(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _fill(table: np.ndarray, cells: int, mask: int, keys: np.ndarray, counts: np.ndarray) -> tuple[int, int]:
     """Add counts until the cells are too many. Gives the number of cells, and of keys that were taken."""
     for index in range(keys.size):
-        if counts[index]:
-            slot = _slot(table, keys[index] & mask)
-            if table[slot, 0] == EMPTY:
-                if cells == MOST_CELLS:
-                    return cells, index
-                table[slot, 0] = keys[index] & mask
-                cells += 1
-            table[slot, 1] += counts[index]
+        key = keys[index] & mask
+        slot = _slot(table, key)
+        if table[slot, 0] != key:
+            if cells == MOST_CELLS:
+                return cells, index
+            table[slot, 0] = key
+            cells += 1
+        table[slot, 1] += counts[index]
     return cells, keys.size
 
 
@@ -195,51 +209,33 @@ def _add(
 
 
 @kernel
-def _count(
-    levels: np.ndarray,
-    valid: np.ndarray,
-    weights: np.ndarray,
-    offsets: np.ndarray,
-    bits: int,
-    masks: np.ndarray,
-    chosen: np.ndarray,
-    mask: int,
-) -> tuple[np.ndarray, int]:
-    """With a `mask`, only the pixels whose keys under it are in the table `chosen` are counted."""
-    table, cells, doublings = _table(valid.size), 0, 0
-    for start in range(0, valid.size, RUN):
-        run = valid[start : start + RUN]
-        if run.any():
-            keys, counts = _locate(levels, start, run.size, weights, offsets, bits), run.astype(np.int64)
-            for pixel in range(run.size if mask else 0):
-                counts[pixel] *= chosen[_slot(chosen, keys[pixel] & mask), 1] > 0
-            table, cells, doublings = _add(table, cells, doublings, masks, keys, counts)
-    return table, doublings
+def _select(keys: np.ndarray, valid: np.ndarray, mask: int, chosen: np.ndarray) -> np.ndarray:
+    """The keys of the valid pixels that, under a mask, are in a table."""
+    selected, found = np.empty(keys.size, np.int64), np.uint64(0)
+    for pixel in range(keys.size):
+        selected[found] = keys[pixel]
+        found += np.uint64(valid[pixel] & (chosen[_slot(chosen, keys[pixel] & mask), 1] > 0))
+    return selected[:found]
 
 
 @kernel
-def _look_up(
-    levels: np.ndarray,
-    wanted: np.ndarray,
-    first: int,
-    weights: np.ndarray,
-    offsets: np.ndarray,
-    bits: int,
-    mask: int,
-    table: np.ndarray,
-    labels: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Label a batch of pixels. Gives those whose cells are unknown, and their keys."""
-    strangers, unknown, found = np.empty(BATCH, np.int64), np.empty(BATCH, np.int64), 0
-    for start in range(first, min(first + BATCH, labels.size), RUN):
-        run, is_wanted = labels[start : start + RUN], wanted[start : start + RUN]
-        if is_wanted.any():
-            keys = _locate(levels, start, run.size, weights, offsets, bits)
-            for pixel in range(run.size):
-                if is_wanted[pixel]:
-                    value = table[_slot(table, keys[pixel] & mask), 1]
-                    run[pixel] = value - 1
-                    if not value:
-                        strangers[found], unknown[found] = start + pixel, keys[pixel] & mask
-                        found += 1
-    return strangers[:found], unknown[:found]
+def _look_up(keys: np.ndarray, wanted: np.ndarray, mask: int, table: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """Label the wanted pixels. Gives those whose cells are unknown."""
+    pixels, unknown = _indices(wanted), 0
+    for pixel in pixels:
+        value = table[_slot(table, keys[pixel] & mask), 1]
+        labels[pixel] = value - 1
+        if not value:
+            pixels[unknown] = pixel
+            unknown += 1
+    return pixels[:unknown]
+
+
+@kernel
+def _indices(chosen: np.ndarray) -> np.ndarray:
+    """As `flatnonzero`, but with no branch for the processor to guess."""
+    indices, found = np.empty(chosen.size, np.uint32), np.uint64(0)
+    for index in range(chosen.size):
+        indices[found] = index
+        found += np.uint64(chosen[index])
+    return indices[:found]

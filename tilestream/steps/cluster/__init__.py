@@ -163,8 +163,9 @@ class ClusterModel(Model):
         labels = clusters.labels.copy()
         if len(charts) > 1:
             labels[[node.parent for node in self.tree if node.parent is not None]] = DIVIDED
-        lookups = [Lookup.of(self.space.projection, one.doublings, one.keys, labels[one.nodes]) for one in charts]
-        census = yield from Labeller(levels, lookups, len(clusters.nodes), scene.grid).publish(scene)
+        projection = self.space.projection
+        lookups = [Lookup.of(projection.axes, one.doublings, one.keys, labels[one.nodes]) for one in charts]
+        census = yield from Labeller(levels, projection, lookups, len(clusters.nodes), scene.grid).publish(scene)
         pixels = census.tally.statistics()[0].tolist()
         if census.unknown > 0.9 * sum(pixels):
             warn(f"Most of {scene.name} is unlike anything that the model saw. Check its units, or fit it anew.")
@@ -174,7 +175,7 @@ class ClusterModel(Model):
             "unassigned": pixels[0],
             "stages": max(map(len, lineages(self.tree))) - 1,
             "bands": len(self.space.bands),
-            "axes": self.space.projection.axes,
+            "axes": projection.axes,
             "cells": sum(chart.keys.size for chart in charts),
             "pixels_in_new_cells": census.unknown,
         }

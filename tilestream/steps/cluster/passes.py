@@ -82,6 +82,7 @@ class Census(NamedTuple):
 @dataclass(frozen=True)
 class Labeller:
     levels: Raster
+    projection: Projection
     lookups: Sequence[Lookup]
     clusters: int
     grid: Grid
@@ -99,9 +100,11 @@ class Labeller:
     def __call__(self, tile: Window) -> Piece:
         block = self.levels.read(tile)
         levels, labels = _by_pixel(block), np.full(tile.pixels, self.layer.nodata, np.uint16)
-        unknown = self.lookups[0].label(levels, block.valid, labels)
-        for finer in self.lookups[1:]:
-            finer.label(levels, labels == DIVIDED, labels)
+        valid, unknown = block.valid.reshape(-1), 0
+        for batch, keys in self.projection.batches(levels, valid):
+            unknown += self.lookups[0].label(keys, valid[batch], labels[batch])
+            for finer in self.lookups[1:]:
+                finer.label(keys, labels[batch] == DIVIDED, labels[batch])
         census = Census(Tally.of(levels, labels, self.clusters + 1), self._ground(tile, labels), unknown)
         return Piece({"clusters": labels.astype(self.layer.dtype)}, census)
 
