@@ -42,12 +42,13 @@ class Histogram(NamedTuple):
         return float(self.values[np.searchsorted(np.cumsum(self.counts), share * self.total)])
 
 
-def count_values(values: np.ndarray, valid: np.ndarray) -> Histogram:
-    """The histogram of the valid pixels of two C-contiguous arrays of one size."""
-    values, valid = values.reshape(-1), valid.reshape(-1)
+def count_values(values: np.ndarray, valid: np.ndarray | None = None) -> Histogram:
+    """The histogram of the valid pixels of two C-contiguous arrays of one size. By default all are valid."""
+    values, whole = values.reshape(-1), valid is None or valid.all()
+    if valid is not None and not whole:
+        values = values[valid.reshape(-1)]
     if values.dtype.kind != "f" and values.itemsize <= 2:
         codes = values.view(f"u{values.itemsize}")
-        codes = codes if valid.all() else codes[valid]
         few = values.itemsize == 1 and (highest := int(codes.max(initial=0))) < FEW_CODES
         counts = _count_few_codes(codes, highest) if few else _count_codes(codes, 256**values.itemsize)
         least = int(np.iinfo(values.dtype).min)
@@ -55,7 +56,7 @@ def count_values(values: np.ndarray, valid: np.ndarray) -> Histogram:
         occupied = np.flatnonzero(counts)
         levels = (occupied + least).astype(float)
         return Histogram(levels, levels, counts[occupied])
-    ordered = values[valid]
+    ordered = values.copy() if whole else values
     ordered.sort()
     dropped = _bits_to_drop(ordered, 0, MOST_BINS)
     starts = _bin_starts(ordered, dropped)

@@ -66,7 +66,7 @@ def css(colour: np.ndarray) -> str:
 
 def stretch(values: np.ndarray, valid: np.ndarray) -> tuple[float, float]:
     """The values to show as black and white."""
-    known = values[..., valid]
+    known = np.compress(valid.reshape(-1), values.reshape(-1, valid.size), axis=1)
     if not known.size:
         return 0, 1
     low, high = np.percentile(known.reshape(-1)[:: known.size // 100_000 + 1].astype(float), [0.5, 99.5])

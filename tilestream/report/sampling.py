@@ -87,9 +87,10 @@ class Glimpse(NamedTuple):
         values = np.ascontiguousarray(values, layer.dtype).reshape(tile.shape)
         if layer.kind == "values":
             return cls([finder.sampled(values, tile)], None)
-        valid = values != layer.nodata
         if layer.kind == "classes":
-            return cls([finder.sampled(values, tile)], count_values(values, valid))
+            gaps = values.max() == layer.nodata
+            return cls([finder.sampled(values, tile)], count_values(values, values != layer.nodata if gaps else None))
+        valid = values != layer.nodata
         # Sampling would miss most thin lines and small objects.
         marked = valid & (values != 0)
         pooled = (
