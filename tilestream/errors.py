@@ -2,6 +2,7 @@
 
 import difflib
 import re
+import sys
 import warnings
 from collections.abc import Iterable, Mapping
 from importlib import import_module
@@ -65,3 +66,8 @@ def import_extra(module: str, extra: str) -> ModuleType:
         return import_module(module)
     except ImportError:
         raise TilestreamError(f"This needs {module}. Install it with: pip install 'tilestream[{extra}]'") from None
+
+
+def if_imported(module: str) -> ModuleType | None:
+    """A module, if the program uses it at all. `sys.modules` may give one that another thread is still loading."""
+    return import_module(module) if sys.modules.get(module) else None

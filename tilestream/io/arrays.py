@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import sys
 import uuid
 from collections.abc import Sequence
 from contextlib import suppress
@@ -13,7 +12,7 @@ from typing import Any
 import numpy as np
 from dask.base import is_dask_collection
 
-from tilestream.errors import StoppedError, TilestreamError, warn
+from tilestream.errors import StoppedError, TilestreamError, if_imported, warn
 from tilestream.io.bands import RGB, Band, named
 from tilestream.io.grid import Grid
 from tilestream.io.reading import Reading
@@ -56,7 +55,7 @@ class Cube:
 
 
 def _computed(part: Any) -> np.ndarray:
-    distributed = sys.modules.get("distributed")
+    distributed = if_imported("distributed")
     if distributed and distributed.futures_of(part):  # It was persisted, so its chunks lie on the workers.
         with suppress(ValueError):
             distributed.get_worker()

@@ -5,7 +5,6 @@ from __future__ import annotations
 import glob
 import os
 import re
-import sys
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -14,7 +13,7 @@ from typing import Any
 from rasterio.crs import CRS
 from rasterio.errors import CRSError
 
-from tilestream.errors import TilestreamError, listing, warn
+from tilestream.errors import TilestreamError, if_imported, listing, warn
 from tilestream.io import assembly, products
 from tilestream.io.arrays import as_rgb_if_plain, open_array
 from tilestream.io.bands import named
@@ -88,7 +87,7 @@ def _open(source: Any, reading: Reading) -> Scene:
         source = [source]
     if isinstance(source, list | tuple) and source and all(isinstance(one, str | os.PathLike) for one in source):
         return _open_paths([path for one in source for path in _resolve(os.fspath(one))], reading)
-    if (xarray := sys.modules.get("xarray")) and isinstance(source, xarray.DataArray | xarray.Dataset):
+    if (xarray := if_imported("xarray")) and isinstance(source, xarray.DataArray | xarray.Dataset):
         from tilestream.io.lazy import from_xarray
 
         return from_xarray(source, reading)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass
@@ -12,7 +11,7 @@ import psutil
 from dask.system import CPU_COUNT
 from pydantic import Field, PositiveInt
 
-from tilestream.errors import import_extra
+from tilestream.errors import if_imported, import_extra
 from tilestream.parameters import CommaSeparated, Location, Parameters, Size
 from tilestream.tiling.plan import MB, Demand, Plan, Planner
 from tilestream.tiling.raster import Layout
@@ -80,8 +79,9 @@ def acquire(options: Running) -> Iterator[Resources]:
 
 
 def _current_client() -> Any:
-    with suppress(KeyError, ValueError):  # The caller has not imported dask.distributed, or has no Client.
-        return sys.modules["distributed"].Client.current()
+    if distributed := if_imported("distributed"):
+        with suppress(ValueError):  # The caller has no Client.
+            return distributed.Client.current()
     return None
 
 
