@@ -1,0 +1,51 @@
+"""What a release wrote opens in every later one. Never remake an archive: add one for each new format.
+
+Each holds a small synthetic `scene.tif`, and from it `result.zarr` with every step, `third.zarr` in Zarr's format 3,
+`classes.tif` and a cluster model, `model.json`.
+"""
+
+import tarfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+import rasterio
+
+import tilestream as ts
+from tests.scenes import UTM, command, stored
+
+
+@pytest.fixture(params=sorted(Path(__file__).parent.glob("format-*.tar.xz")), ids=lambda path: path.name)
+def folder(request, tmp_path):
+    with tarfile.open(request.param) as archive:
+        archive.extractall(tmp_path, filter="data")
+    return tmp_path
+
+
+def test_results_open_whole(folder):
+    written = stored(folder / "result.zarr")
+    for name in ("result.zarr", "third.zarr", "classes.tif"):
+        result = ts.open_result(folder / name)
+        assert result.summary["classes"]["thresholds"] == written.summaries[0]["thresholds"]
+        assert (result["classes"].rio.crs, result["classes"].rio.nodata) == (UTM["crs"], 255)
+        for key, array in result.items():
+            np.testing.assert_array_equal(array, written.arrays[key], strict=True)
+
+
+def test_models_draw_what_they_drew(folder):
+    result = ts.open_result(folder / "result.zarr")
+    assert ts.load_model(folder / "model.json") == result.models["clusters"]
+    again = ts.Pipeline(list(result.models.values())).run(folder / "scene.tif", folder / "again.zarr")
+    for name in ("classes", "water", "regions", "objects", "clusters", "edges", "lines"):
+        np.testing.assert_array_equal(again[name], result[name], err_msg=name)
+
+
+def test_results_are_reported_and_exported(folder):
+    assert command("report", folder / "result.zarr").exit_code == 0
+    assert "data:image/" in (folder / "result.html").read_text(encoding="utf-8")
+    written = stored(folder / "result.zarr")
+    ts.export(folder / "result.zarr/water", folder / "water.tif")
+    with rasterio.open(folder / "water.tif") as file:
+        np.testing.assert_array_equal(file.read(1), written.arrays["water"])
+    ts.export(folder / "result.zarr/objects", folder / "objects.csv")
+    assert len((folder / "objects.csv").read_text().splitlines()) == 1 + len(written.tables["objects"]["id"]) > 1
