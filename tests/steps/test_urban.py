@@ -8,7 +8,7 @@ from scipy import ndimage
 import tilestream as ts
 from tests.scenes import assert_same, command, seeds, segment, stored, tile_sizes, write_raster
 from tests.towns import photograph, rectangle, sides, town
-from tilestream.steps import edges as first_stage
+from tilestream.steps.urban import edges as first_stage
 
 both_detectors = pytest.mark.parametrize("edges", ["ants", "canny"])
 
