@@ -72,5 +72,5 @@ def compare(contenders: dict[str, list | Callable[[], object]], rounds: int | No
     first = next(iter(costs.values()))
     for name, cost in costs.items():
         memory = f"{cost.peak / 1e6:8,.0f} MB" if cost.peak else ""
-        print(f"  {name:<44}{cost.seconds:10.4g} s{cost.seconds / first.seconds:12,.2f} x{memory}", flush=True)
+        print(f"  {name:<48}{cost.seconds:10.4g} s{cost.seconds / first.seconds:12,.2f} x{memory}", flush=True)
     return costs

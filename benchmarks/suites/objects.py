@@ -6,7 +6,7 @@ import numpy as np
 import rasterio
 
 import tilestream as ts
-from benchmarks.measure import compare, tilestream
+from benchmarks.measure import WORK, compare, tilestream
 from benchmarks.scenes import DATA, real, repeated
 from tilestream.methods.attributes import measure
 from tilestream.methods.component_tree import grow_tree, relief_of
@@ -30,6 +30,11 @@ def scene(image, side):
 
 def objects(path, *flags):
     return tilestream("objects", path, "--memory", "1GB", *flags)
+
+
+def in_process(path, polarity):
+    with tempfile.TemporaryDirectory(dir=WORK) as folder:
+        ts.Pipeline(ts.Objects(polarity=polarity)).run(path, f"{folder}/out.zarr", memory="1GB")
 
 
 def measured_tree(image, least, most):
@@ -59,12 +64,14 @@ def bench_scene():
     path = scene(town, 8192)
     with rasterio.open(path) as file:
         pixels = file.read(1)
+    in_process(path, "both")
     for polarity in ("bright", "both"):
         mser = cv2.MSER_create(5, *AREAS)
         mser.setPass2Only(polarity == "bright")
         compare(
             {
                 f"{polarity}: file to Zarr and GeoPackage": objects(path, "--polarity", polarity),
+                "  the same from Python, with libraries loaded": lambda polarity=polarity: in_process(path, polarity),
                 "  OpenCV's MSER, in memory": lambda mser=mser: mser.detectRegions(pixels),
             }
         )
