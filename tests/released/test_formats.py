@@ -24,6 +24,7 @@ def folder(request, tmp_path):
 
 def test_results_open_whole(folder):
     written = stored(folder / "result.zarr")
+    assert set(ts.open_result(folder / "result.zarr")) == set(written.arrays)
     for name in ("result.zarr", "third.zarr", "classes.tif"):
         result = ts.open_result(folder / name)
         assert result.summary["classes"]["thresholds"] == written.summaries[0]["thresholds"]
