@@ -14,3 +14,12 @@ def test_the_shares_of_a_folder_are_even_and_leave_what_links_lead_to(tmp_path):
         left.append(len(list(scratch.files())))
     assert all(abs(count - even) < 40 for count, even in zip(left, (300, 200, 100, 0), strict=True))
     assert (scratch.names(), kept.names()) == (["link"], ["file"])
+
+
+def test_a_flush_changes_no_byte(tmp_path):
+    """Windows takes a final 0x1A for the end of a text."""
+    folder, contents = Folder(str(tmp_path)), {str(last): b"\r\n\n" + bytes([last]) for last in range(256)}
+    for name, content in contents.items():
+        folder.put(name, content)
+    folder.flush()
+    assert {name: folder.get(name) for name in contents} == contents

@@ -226,7 +226,8 @@ def _write(path: str, content: bytes | memoryview, lasting: bool) -> None:
 def sync(path: Path) -> None:
     """Flush a local file, or a folder's list of names, where the system can."""
     try:
-        descriptor = os.open(path, os.O_RDWR if os.name == "nt" else os.O_RDONLY)
+        # Windows flushes only what is open for writing, and in text mode that would cut off a final byte 0x1A.
+        descriptor = os.open(path, os.O_RDWR | _BINARY if os.name == "nt" else os.O_RDONLY)
         try:
             os.fsync(descriptor)
         finally:
