@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint benchmark check-wheel
+.PHONY: demo test lint benchmark check-wheel check-versions check-windows
 
 demo: $(VENV)/.core
 	$(BIN)/tilestream demo demo --overwrite
@@ -19,8 +19,8 @@ lint: $(VENV)/.dev
 benchmark: $(VENV)/.dev
 	$(BIN)/python -m benchmarks
 
-check-wheel: $(BIN)/uv
-	UV=$(abspath $(BIN)/uv) PYTHON=$(abspath $(BIN)/python) .ci/check-wheel
+check-wheel check-versions check-windows: $(VENV)/.dev
+	UV=$(abspath $(BIN)/uv) PYTHON=$(abspath $(BIN)/python) .ci/$@
 
 $(BIN)/uv:
 	$(PYTHON) -m venv $(VENV)

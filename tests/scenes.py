@@ -1,10 +1,12 @@
 """Small scenes for tests, and ways to run on them."""
 
+import os
 import tempfile
 from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
+import pytest
 import rasterio
 import zarr
 from affine import Affine
@@ -20,6 +22,7 @@ from tilestream.storage.folder import Claim, Folder
 UTM = {"crs": "EPSG:32633", "transform": Affine(10, 0, 500_000, 0, -10, 4_100_000)}
 HOSTILE = "<script>alert(1)</script><img src=x onerror=alert(2)>"
 
+with_links = pytest.mark.skipif(os.name == "nt", reason="on Windows only an administrator may make links")
 seeds = st.integers(0, 2**32 - 1)
 
 

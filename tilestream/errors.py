@@ -108,7 +108,7 @@ def import_extra(module: str, extra: str) -> ModuleType:
     try:
         return import_module(module)
     except ImportError:
-        raise TilestreamError(f"This needs {module}. Install it with: pip install 'tilestream[{extra}]'") from None
+        raise TilestreamError(f'This needs {module}. Install it with: pip install "tilestream[{extra}]"') from None
 
 
 def if_imported(module: str) -> ModuleType | None:

@@ -1,30 +1,26 @@
 """A result's arrays and tables in other formats."""
 
 import os
-import tempfile
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, Unpack
 
 from tilestream.engine.plan import Demand
 from tilestream.engine.resources import Running, local_resources
-from tilestream.errors import StoppedError, TilestreamError, listing
+from tilestream.errors import TilestreamError, listing
 from tilestream.keywords import RunningKeywords
 from tilestream.report import views
 from tilestream.report.previews import look_of
-from tilestream.storage.folder import Folder
+from tilestream.storage.integrity import reading_back
 from tilestream.tiling.raster import Layout
 from tilestream.viewing import gis
 from tilestream.writing import cog
-from tilestream.writing.destination import install, locate, protect
+from tilestream.writing.destination import locate
+from tilestream.writing.installing import new_file
 from tilestream.writing.readback import Stored, chosen_table, local_package, table_arrays
-from tilestream.writing.spreadsheet import to_csv
-from tilestream.writing.vectors import COPIES, WRITER_BYTES
+from tilestream.writing.vectors import COPIES, WRITER_BYTES, copy_layer
 
 QUICK_LOOK_SIDE = 2048
-_TABLES = {".csv": to_csv, ".geojson": COPIES["geojson"], ".parquet": COPIES["parquet"]}
-_SUFFIXES = (".tif", ".tiff", ".png", *_TABLES)
+_SUFFIXES = (".tif", ".tiff", ".png", *COPIES)
 
 
 def export(
@@ -40,7 +36,7 @@ def export(
         raise TilestreamError(
             f"Cannot tell a format from '{Path(file).name}'. End it with one of {listing(_SUFFIXES)}."
         )
-    tabular = suffix in _TABLES
+    tabular = suffix in COPIES
     writer = Demand(0, solve_bytes=WRITER_BYTES if tabular else cog.WRITER_BYTES)
     local_resources(running).plan((1, 1), Layout(0), writer)
     if isinstance(result, str | os.PathLike):
@@ -51,17 +47,19 @@ def export(
         if tabular:
             tables, name = tables_of(result)
             with new_file(locate(file), overwrite, [tables.url]) as draft:
-                _TABLES[suffix](tables.package(name, result, draft.parent), name, draft)
+                copy_layer(tables.package(name, result, draft.parent), name, draft)
             return
         stored, name = as_stored(result), None
     name = chosen_table(table_arrays(stored.record), name, stored.store.name) if tabular else stored.choose(name)
     with new_file(locate(file), overwrite, [stored.store.url or None]) as draft:
         if tabular:
-            _TABLES[suffix](local_package(stored.store, name, draft.parent), name, draft)
+            copy_layer(local_package(stored.store, name, draft.parent), name, draft)
         elif suffix == ".png":
             from PIL import Image
 
             Image.fromarray(views.picture(stored, name, QUICK_LOOK_SIDE, running)[0]).save(draft, "PNG")
+            with reading_back(draft), Image.open(draft) as picture:
+                picture.verify()
         else:
             write_geotiff(stored, name, draft, {}, running.progress)
 
@@ -79,21 +77,3 @@ def write_geotiff(stored: Stored, name: str, path: Path, tags: dict[str, str], p
         tags=tags | ({cog.STEP_TAG: array.step} if array.step else {}),
         progress=progress,
     )
-
-
-@contextmanager
-def new_file(target: Folder, overwrite: bool, inputs: Iterable[Any]) -> Iterator[Path]:
-    """A path to write to, which becomes the target only if all goes well."""
-    protect(inputs, [target])
-    if target.exists() and (target.names() or not overwrite):
-        raise TilestreamError(f"{target.url} exists already. Choose another name, or give --overwrite for a file.")
-    try:
-        if not target.remote:
-            Path(target.parent.url).mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(
-            prefix=".tilestream-", dir=None if target.remote else target.parent.url
-        ) as folder:
-            yield Path(folder, target.name)
-            install(Path(folder, target.name), target)
-    except OSError as error:
-        raise StoppedError(f"Cannot write {target.url}: {error.strerror or error}.") from None

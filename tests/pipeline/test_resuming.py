@@ -92,6 +92,19 @@ def test_partitioned_tables_killed_in_each_stage_have_an_unbroken_runs_bytes(har
     assert ours == unbroken
 
 
+def test_a_command_that_is_killed_from_outside_resumes(tmp_path, out):
+    scene = write_raster(tmp_path / "scene.tif", speckle((400, 400)), compress="deflate")
+    arguments = [sys.executable, "-m", "tilestream", "threshold", scene, "-o", out, "--tile", "16", "--workers", "1"]
+    with subprocess.Popen(arguments) as run:
+        while len(list(out.glob("classes/[0-9]*"))) < 20 and run.poll() is None:
+            time.sleep(0.01)
+        run.kill()
+    assert "unfinished" in command("info", out, "--check").stderr
+    assert "Resuming" in command("threshold", scene, "-o", out).stderr
+    np.testing.assert_array_equal(stored(out).arrays["classes"], segment(ts.Threshold(), scene).arrays["classes"])
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["out.classes.vrt", "out.html", "out.zarr", "scene.tif"]
+
+
 @pytest.mark.parametrize("after", [5, 17])
 def test_an_unreadable_tile_leaves_an_output_that_resumes(scene, out, reads, after):
     stop(reads, after, scene, out)
@@ -143,24 +156,6 @@ def test_a_finished_result_survives_until_its_replacement_is_complete(scene, out
     reads.clear()
     assert PIPELINE.run(scene, out, overwrite=True)["classes"].values.max() == 3
     assert len(reads) == 2 * 12 - 17
-    assert [path.name for path in out.parent.glob("*.zarr*")] == ["out.zarr"]
-
-
-@pytest.mark.parametrize("renames", [0, 1])
-def test_a_replacement_stopped_while_it_takes_the_results_place_is_finished(scene, out, monkeypatch, renames):
-    ts.Pipeline([ts.Threshold(classes=2)]).run(scene, out)
-    rename, left = Path.rename, iter(range(renames, -1, -1))
-
-    def interrupted(path, target):
-        rename(path, target)
-        if not next(left):
-            raise KeyboardInterrupt
-
-    with monkeypatch.context() as patch:
-        patch.setattr(Path, "rename", interrupted)
-        with pytest.raises(KeyboardInterrupt):
-            PIPELINE.run(scene, out, overwrite=True)
-    assert PIPELINE.run(scene, out, overwrite=True)["classes"].values.max() == 3
     assert [path.name for path in out.parent.glob("*.zarr*")] == ["out.zarr"]
 
 

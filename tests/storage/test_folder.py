@@ -1,6 +1,8 @@
+from tests.scenes import with_links
 from tilestream.storage.folder import Folder
 
 
+@with_links
 def test_the_shares_of_a_folder_are_even_and_leave_what_links_lead_to(tmp_path):
     scratch, kept = Folder(str(tmp_path / "scratch")), Folder(str(tmp_path / "kept"))
     for number in range(400):

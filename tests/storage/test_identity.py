@@ -122,7 +122,8 @@ def test_every_file_is_flushed_before_the_record_is_written(tmp_path, out, monke
     command("regions", write_raster(tmp_path / "scene.tif", speckle() // 60), "-o", out, "--tile", 16, "--no-report")
     paths = [out, out.with_suffix(".gpkg"), *(path for path in out.rglob("*") if path != out / ".zattrs")]
     assert {path.stat().st_ino for path in paths} <= early
-    assert (out / ".zattrs").stat().st_ino in late
+    assert (out / ".zattrs").stat().st_ino in early
+    assert out.stat().st_ino in late
 
 
 def test_chunks_that_a_power_cut_emptied_are_made_again(tmp_path, out, monkeypatch):

@@ -11,7 +11,7 @@ from rasterio.crs import CRS
 from tests.scenes import UTM
 from tilestream.errors import StoppedError, TilestreamError
 from tilestream.geo.grid import Grid
-from tilestream.writing.vectors import COPIES, Table, write_layer
+from tilestream.writing.vectors import Table, copy_layer, write_layer
 
 GRID = Grid((4, 4), UTM["transform"], CRS.from_string(UTM["crs"]))
 COLUMNS = {"id": np.uint64, "size": np.float64, "kind": str, "cut": bool}
@@ -48,11 +48,11 @@ def test_layers_keep_their_rows_types_and_crs(tmp_path):
 @pytest.mark.parametrize("count", [0, 3])
 def test_copies_hold_the_same_rows(tmp_path, grid, geometry, count):
     write_layer(tmp_path / "out.gpkg", "things", table(count, geometry), grid)
-    for form, copy in COPIES.items():
-        copy(tmp_path / "out.gpkg", "things", tmp_path / form)
+    for form in ("geojson", "parquet"):
+        copy_layer(tmp_path / "out.gpkg", "things", tmp_path / f"out.{form}")
     features, rows = (
-        json.loads((tmp_path / "geojson").read_bytes())["features"],
-        parquet.read_table(tmp_path / "parquet"),
+        json.loads((tmp_path / "out.geojson").read_bytes())["features"],
+        parquet.read_table(tmp_path / "out.parquet"),
     )
     assert [one["properties"]["id"] for one in features] == rows["id"].to_pylist() == [2**32 + n for n in range(count)]
     if geometry and count:

@@ -98,6 +98,6 @@ def main() -> None:
     gc.set_threshold(100_000)
     refuse_unasked()
     try:
-        cli(prog_name="tilestream")
+        cli(prog_name="tilestream", windows_expand_args=False)  # It would take scene[1].tif for scene1.tif.
     finally:
         gc.freeze()

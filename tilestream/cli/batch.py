@@ -8,13 +8,14 @@ import click
 from tilestream.cli.flags import flags
 from tilestream.cli.launching import resumable, run_flags, with_flags
 from tilestream.cli.terminal import plain, show_facts
-from tilestream.pipeline.batch import run_batch
+from tilestream.pipeline.batch import expanded, run_batch
 from tilestream.pipeline.config import read_config
 from tilestream.reading.choices import BandChoice
 
 
 def _batch(config: str, scenes: tuple[str, ...], as_json: bool, quiet: bool, refresh: bool, **values: Any) -> None:
     request, items = with_flags(read_config(config), (), quiet, values), []
+    scenes = tuple(one for scene in scenes for one in expanded(scene))
     with resumable(quiet):
         for item in run_batch(request, scenes, refresh):
             items.append(item)

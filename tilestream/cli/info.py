@@ -16,10 +16,29 @@ from tilestream.reading.choices import BandChoice, Reading
 from tilestream.reading.scene import Scene
 from tilestream.reading.sources import as_scene, warn_of_collar
 from tilestream.steps.threshold.threshold import Threshold
+from tilestream.writing.verifying import verify
+
+
+def _check(results: tuple[str, ...], as_json: bool) -> None:
+    found = [verify(result) for result in results]
+    count, damaged = sum(count for count, _ in found), {key: one for _, faults in found for key, one in faults.items()}
+    if as_json:
+        click.echo(json.dumps({"checked": count, "damaged": damaged}, indent=2))
+    elif damaged:
+        show_facts("Damaged", damaged)
+    else:
+        click.echo(f"All {count:,} chunks, tables and files are whole.")
+    if damaged:
+        raise TilestreamError(
+            f"{len(damaged):,} of {count:,} chunks, tables and files are damaged. Run the job again with --overwrite."
+        )
 
 
 @noting_guesses()
-def _info(scenes: tuple[str, ...], as_json: bool, **values: Any) -> None:
+def _info(scenes: tuple[str, ...], as_json: bool, check: bool, **values: Any) -> None:
+    if check:
+        _check(scenes, as_json)
+        return
     with naming_flags():
         reading = Reading(**typed(values, Reading.model_fields))
         step = Threshold(**typed(values, BandChoice.model_fields))
@@ -114,6 +133,9 @@ command = click.Command(
         *flags(BandChoice),
         *flags(Reading),
         *flags(Running, only=("tile", "memory", "workers")),
+        click.Option(
+            ["--check"], is_flag=True, help="Read every chunk and table of a result, and list those that are damaged."
+        ),
         click.Option(["--json", "as_json"], is_flag=True, help="Print it as JSON."),
     ],
     help="Show how a scene is understood: its bands, nodata and CRS, [where each came from], and the tile plan.",

@@ -1,6 +1,7 @@
 """What the commands that run steps share: their flags, and how a run is started and told of."""
 
 import json
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from typing import Any
@@ -14,7 +15,9 @@ from tilestream.pipeline.execution import execute, foresee
 from tilestream.pipeline.options import RunOptions
 from tilestream.pipeline.request import Request
 from tilestream.storage.folder import Folder
-from tilestream.writing.destination import GEOTIFFS, sidecar
+from tilestream.storage.paths import local_path
+from tilestream.writing.destination import sidecar
+from tilestream.writing.installing import GEOTIFFS
 
 
 def run_flags() -> list[click.Parameter]:
@@ -98,10 +101,10 @@ def _show_record(record: dict[str, Any], output: str) -> None:
     for entry in record["steps"]:
         title = ": ".join(filter(None, (entry["kind"], entry["parameters"]["name"])))
         show_facts(title, {key.replace("_", " "): value for key, value in entry["summary"].items()})
-    given = Folder(output.rstrip("/\\"))
+    given = Folder(local_path(output).rstrip("/\\"))
     geotiff = given.name.lower().endswith(GEOTIFFS)
     # GDAL opens one array of a store, so those are the paths to show.
     paths = [given / name for entry in record["steps"] for name in entry["arrays"] if not geotiff]
     click.secho(f"Wrote in {record['run']['seconds']:.1f} s", bold=True)
     for path in (*paths, *(sidecar(given, suffix) for suffix in record["sidecars"])):
-        click.echo(f"  {plain(path.url.removeprefix('./'))}")
+        click.echo(f"  {plain(path.url.removeprefix(os.curdir + os.sep))}")

@@ -1,6 +1,5 @@
 """A command for each step, made from the step's declaration."""
 
-from pathlib import Path
 from typing import Any
 
 import click
@@ -13,6 +12,7 @@ from tilestream.pipeline.request import Request
 from tilestream.signatures import HEADING
 from tilestream.steps import named_step
 from tilestream.steps.base import Step, parse_model
+from tilestream.writing.destination import locate
 
 
 def method_command(kind: str) -> click.Command:
@@ -22,7 +22,7 @@ def method_command(kind: str) -> click.Command:
         given = typed(values, step.model_fields)
         with naming_flags():
             stage = fitted(kind, model, given) if model else step(**given)
-        if save_model and Path(save_model).expanduser().exists():
+        if save_model and locate(save_model).exists():
             _check_replaceable(save_model, values["overwrite"])
         record = start(Request([stage]), **values)
         if save_model and record:

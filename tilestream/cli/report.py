@@ -7,11 +7,11 @@ import click
 from tilestream.cli.flags import flags, naming_flags, typed
 from tilestream.cli.terminal import plain
 from tilestream.engine.resources import Running
-from tilestream.exporting import new_file
 from tilestream.reading.choices import Reading
 from tilestream.reading.sources import as_scene
 from tilestream.report.views import page
 from tilestream.writing.destination import locate
+from tilestream.writing.installing import new_file
 from tilestream.writing.readback import Stored
 
 

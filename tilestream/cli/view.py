@@ -12,10 +12,11 @@ from tilestream.cli.terminal import plain
 from tilestream.engine.plan import MB
 from tilestream.reading.cache import cache_limit
 from tilestream.reading.choices import BandChoice, Reading
+from tilestream.reading.open_files import files_kept_open
 from tilestream.viewing.atlas import Atlas
 from tilestream.viewing.server import Server
 from tilestream.viewing.whereabouts import READING
-from tilestream.writing.destination import GEOTIFFS
+from tilestream.writing.installing import GEOTIFFS
 from tilestream.writing.readback import Stored
 
 
@@ -32,7 +33,7 @@ def command(result: str, scenes: tuple[str, ...], port: int, no_browser: bool, *
     with naming_flags():
         bands = BandChoice(**typed(values, BandChoice.model_fields))
         atlas = Atlas(_open(result), scenes, typed(values), bands)
-    with cache_limit(32 * MB), Server(atlas.get, port) as server, suppress(KeyboardInterrupt):
+    with cache_limit(32 * MB), files_kept_open(), Server(atlas.get, port) as server, suppress(KeyboardInterrupt):
         click.echo(server.url)
         for note in (*atlas.notes(), "Press Ctrl+C to stop."):
             click.echo(plain(note), err=True)

@@ -10,7 +10,9 @@ from tilestream.demo.landscape import BANDS, COVERS, NO_COVER, SHIP, paint
 from tilestream.engine.plan import CACHE_BYTES
 from tilestream.engine.progress import progress_bar
 from tilestream.reading.cache import cache_limit
+from tilestream.storage.integrity import reading_back
 from tilestream.tiling.window import Tiling
+from tilestream.writing.cog import checksums_of
 
 MARK = {"SOURCE": "tilestream demo"}
 """The tag by which the demo knows its own files."""
@@ -45,6 +47,9 @@ def write_scene(scene: Path, truth: Path, size: int, *, progress: bool = False) 
             image.write(bands, window=window)
             labels.write(np.stack([cover, np.where(cover == NO_COVER, cover, cover <= SHIP)]), window=window)
             advance()
+    for path in (scene, truth):
+        with cache_limit(CACHE_BYTES), reading_back(path):
+            checksums_of(path)
 
 
 def is_own(path: Path) -> bool:

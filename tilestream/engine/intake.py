@@ -94,7 +94,7 @@ def _middle(tiling: Tiling) -> Window:
 def _has_room(keeping: Keeping, scratch: Folder, plan: Plan, demand: Demand) -> bool:
     if not keeping.shelves:
         return False
-    path = Path(gettempdir() if scratch.remote else scratch.url).absolute()
+    path = Path(gettempdir()) if scratch.remote else scratch.path
     place = next(folder for folder in (path, *path.parents) if folder.exists())
     if keeping.bytes <= DISK_SHARE * (free := shutil.disk_usage(place).free):
         return True

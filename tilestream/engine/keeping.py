@@ -18,6 +18,7 @@ import numpy as np
 
 from tilestream.errors import StoppedError
 from tilestream.storage.folder import Claim, Folder
+from tilestream.storage.locks import file_lock
 from tilestream.tiling.packed import Packed, keeper
 from tilestream.tiling.raster import Raster
 from tilestream.tiling.window import Shape, Tiling, Window
@@ -142,20 +143,20 @@ class Keeping:
 
     def _cell(self, shelf: Shelf, cell: Window, patience: float) -> np.ndarray | None:
         """All the shelf's bands in a cell, or None if another task is still at it."""
-        from filelock import FileLock, Timeout
-
         folder, name, packed = self.folder / shelf.name, f"{cell.top}.{cell.left}", shelf.packed
         if not (content := folder.view(name)):
             self.claim.check()
             try:
-                with FileLock(f"{folder.url}/{name}.lock").acquire(patience, poll_interval=0.002):
+                with file_lock((folder / f"{name}.lock").path, patience):
                     if not (content := folder.view(name)):
                         pixels = packed.load(packed.bands, cell)
                         if not np.ma.isMaskedArray(pixels):  # A plain file has no room for a mask.
                             folder.put(name, _shrunk(np.ascontiguousarray(pixels)).view(np.uint8).data.cast("B"))
                         return pixels
-            except Timeout:
+            except TimeoutError:
                 return None
+            except OSError as error:
+                raise StoppedError(f"Cannot write to {folder.url}: {error.strerror}.") from None
         pixels, shape = np.frombuffer(content, packed.dtype), (len(packed.bands), *cell.shape)
         return np.broadcast_to(pixels[:, None, None], shape) if len(pixels) == shape[0] else pixels.reshape(shape)
 

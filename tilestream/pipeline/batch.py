@@ -18,10 +18,10 @@ from tilestream.pipeline.execution import execute
 from tilestream.pipeline.request import Request
 from tilestream.pipeline.staleness import stale_because
 from tilestream.reading.dates import SeveralTimes
-from tilestream.reading.files.gdal import short_name
 from tilestream.reading.sources import as_scene
 from tilestream.storage.completion import Record, read_record
 from tilestream.storage.folder import Folder
+from tilestream.storage.paths import is_remote, matching, short_name
 from tilestream.writing.destination import locate
 from tilestream.writing.spreadsheet import rows_as_csv
 
@@ -77,7 +77,7 @@ def run_batch(request: Request, sources: Any, refresh: bool = False) -> Iterator
     with acquire(request.options) as resources:
         for stem, source in named.items():
             for name, time, one in _dates(stem, replace(request, source=source)):
-                item = BatchItem(name, f"{folder.url}/{name}.zarr", time=time)
+                item = BatchItem(name, (folder / f"{name}.zarr").url, time=time)
                 try:
                     if any(earlier.name.lower() == name.lower() for earlier in items):
                         raise TilestreamError(f"Another scene of the batch is called '{name}' too. Run them apart.")
@@ -103,6 +103,7 @@ def _named(sources: Any) -> Mapping[str, Any]:
         return {"": sources[0]}
     if not all(isinstance(source, str | os.PathLike) or hasattr(source, "assets") for source in sources):
         raise TilestreamError("Only paths give their outputs a name. Pass a dict from names to scenes.")
+    sources = [one for source in sources for one in expanded(source)]
     names = [
         source.id.replace("/", "_") if hasattr(source, "assets") else PurePath(short_name(os.fspath(source))).stem
         for source in sources
@@ -111,6 +112,12 @@ def _named(sources: Any) -> Mapping[str, Any]:
         if uses > 1:
             raise TilestreamError(f"{uses} scenes are called '{name}', and would share one output. Run them apart.")
     return dict(zip(names, sources, strict=True))
+
+
+def expanded(source: Any) -> list[Any]:
+    """The scenes that a pattern stands for. Any other source stands for itself."""
+    local = isinstance(source, str | os.PathLike) and not is_remote(os.fspath(source))
+    return (local and matching(os.fspath(source))) or [source]
 
 
 def _dates(name: str, request: Request) -> list[tuple[str, str | None, Request]]:

@@ -15,6 +15,7 @@ from tilestream.pipeline.schedule import array_names, check_names
 from tilestream.steps import STEPS, named_step
 from tilestream.steps.base import Model, Step, load_model
 from tilestream.steps.inputs import parse_within
+from tilestream.storage.paths import local_path, matching, plain_path, system_path
 
 _KEYS = ("steps", "input", "output", "band", "bands", *RunOptions.model_fields)
 
@@ -23,11 +24,11 @@ def presets() -> dict[str, Path]:
     """A wheel holds them in the package, and a checkout beside it."""
     package = Path(__file__).parent.parent
     folder = package / "presets" if (package / "presets").is_dir() else package.parent / "configs"
-    return {file.stem: file for file in sorted(folder.glob("*.yaml"))}
+    return {file.stem: file for file in map(Path, matching(str(folder / "*.yaml")))}
 
 
 def read_config(name: str | os.PathLike[str]) -> Request:
-    path = Path(name).expanduser()
+    path = Path(system_path(local_path(os.fspath(name))))
     if not path.is_file():
         preset = presets().get(os.fspath(name).removesuffix(".yaml"))
         if preset is None and name in STEPS:
@@ -101,7 +102,7 @@ class _Config:
             return [self._paths("input ", one) for one in value]
         if not isinstance(value, str):
             raise ParameterError(key.strip(), "should be a path.")
-        return value if "://" in value else str(self.path.parent / Path(value).expanduser())
+        return value if "://" in value else plain_path(str(self.path.parent / local_path(value)))
 
     @contextmanager
     def _lines(self, section: Any, line: int) -> Iterator[None]:

@@ -213,7 +213,8 @@ class Run:
         """Remove what a failed run leaves that is of no use to the next."""
         if not claim.held():
             return error
-        (claim.folder / "staging").remove()
+        for scratch in ("staging", "sidecars"):
+            (claim.folder / scratch).discard()
         if isinstance(error, StoppedError) and (claim.folder / "steps").exists():
             return StoppedError(f"{error} Finished tiles are kept: the same command carries on from them.")
         self.destination.abandon()

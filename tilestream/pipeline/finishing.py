@@ -27,7 +27,7 @@ from tilestream.writing.destination import Destination
 from tilestream.writing.overviews import Pyramid
 from tilestream.writing.readback import LABELS, PREVIEWS, Stored
 from tilestream.writing.tables import PARTITIONED, stream_table, write_partitioned
-from tilestream.writing.vectors import COPIES, write_layer
+from tilestream.writing.vectors import copy_layer, write_layer
 
 
 def geotiff_suffixes(arrays: Sequence[str], suffix: str) -> dict[str, str]:
@@ -69,7 +69,7 @@ class Finisher:
         drafts = Folder.temporary(self.options.scratch) if destination.store.remote else destination.work / "sidecars"
         drafts.remove()
         drafts.put("made", b"")
-        files = {suffix: Path(drafts.url, f"draft{suffix}") for suffix in self.suffixes()}
+        files = {suffix: (drafts / f"draft{suffix}").path for suffix in self.suffixes()}
         record = self._record(
             [self._entry(found, arrays, self._write_tables(found, files, engine)) for found in findings]
         )
@@ -131,7 +131,7 @@ class Finisher:
             with closing(stream_table(name, table, engine)) as batches:
                 rows[name] = write_layer(files[".gpkg"], name, table, grid, batches)
             for form in self.options.vectors:
-                COPIES[form](files[".gpkg"], name, files[f".{name}.{form}"])
+                copy_layer(files[".gpkg"], name, files[f".{name}.{form}"])
         return rows
 
     def _entry(self, findings: Findings, arrays: Mapping[str, ChunkedArray], rows: dict[str, int]) -> dict[str, Any]:

@@ -24,8 +24,9 @@ from tilestream.steps.layers import ENTRY, TABLES, Layers
 from tilestream.storage.completion import finished_record
 from tilestream.storage.folder import Folder
 from tilestream.writing.cog import RECORD_TAG, read_tag
-from tilestream.writing.destination import GEOTIFFS, locate, sidecar
+from tilestream.writing.destination import locate, sidecar
 from tilestream.writing.frames import stored_frame
+from tilestream.writing.installing import GEOTIFFS
 from tilestream.writing.readback import LABELS, Stored, local_package, recorded_grid, table_arrays
 
 _KEPT = ("grid_mapping", "dtype")
@@ -145,4 +146,6 @@ def _open_geotiffs(first: Folder) -> xr.Dataset:
 
 def _open_store(store: Folder) -> xr.Dataset:
     finished_record(store)
-    return xr.open_zarr(store.url, mask_and_scale=False, decode_coords="all", consolidated=True, **store.zarr_options)
+    return xr.open_zarr(
+        store.location, mask_and_scale=False, decode_coords="all", consolidated=True, **store.zarr_options
+    )

@@ -1,7 +1,6 @@
 """Whether a finished result is still what its job would give."""
 
 import json
-from pathlib import Path
 from typing import Any
 
 from tilestream.errors import listing, redacted
@@ -55,12 +54,12 @@ def _made(stage: Step | Model, entry: Record) -> bool:
 def _holed(store: Folder, names: list[str]) -> list[str]:
     import zarr
 
-    group: Any = zarr.open_group(store.url, mode="r", **store.zarr_options)
+    group: Any = zarr.open_group(store.location, mode="r", **store.zarr_options)
     return [f"chunks of {name}" for name in names if group[name].nchunks_initialized < group[name].nchunks]
 
 
 def _is_older(store: Folder, schedule: Schedule) -> bool:
     """For a result that kept no fingerprints: whether a local file that it read has been written since."""
-    marks = [Path(store.url, name) for name in MARKS if not store.remote and Path(store.url, name).exists()]
+    marks = [(store / name).path for name in MARKS if not store.remote and (store / name).exists()]
     origins = [Folder(one) for scene in schedule.read for one in scene.origins if isinstance(one, str)]
     return any(file.stat().st_mtime > mark.stat().st_mtime for mark in marks for one in origins for file in one.files())

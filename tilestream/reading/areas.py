@@ -13,9 +13,10 @@ from tilestream.reading.combined import Stack
 from tilestream.reading.files import vsi
 from tilestream.reading.files.burning import VECTOR_SUFFIXES, Burnt, MissError
 from tilestream.reading.files.features import SHAPEFILE_PARTS, Features, Geometries, VectorLayer, layers_of, local_copy
-from tilestream.reading.files.handles import is_remote, settings, short_name
+from tilestream.reading.files.handles import settings
 from tilestream.reading.scene import Scene
 from tilestream.storage.folder import Folder
+from tilestream.storage.paths import is_remote, local_path, short_name, system_path
 from tilestream.tiling.raster import Block
 
 _PARQUET = (".parquet", ".geoparquet")
@@ -25,9 +26,9 @@ _ALSO_RASTERS = (".gpkg", ".zip", ".json")
 
 def split_layer(text: str) -> tuple[str, str | None]:
     """The file and the layer in "areas.gpkg:lakes"."""
-    file, _, layer = text.rpartition(":")
-    known = Path(file).expanduser().exists() or (is_remote(file) and file.lower().endswith(VECTOR_SUFFIXES))
-    return (file, layer) if file and known and not Path(text).expanduser().exists() else (text, None)
+    file, _, layer = (text := local_path(text)).rpartition(":")
+    known = file.lower().endswith(VECTOR_SUFFIXES) if is_remote(file) else file and Folder.at(file).exists()
+    return (file, layer) if known and (is_remote(text) or not Folder.at(text).exists()) else (text, None)
 
 
 def open_area(source: Any, grid: Grid, scratch: str | None = None) -> Scene | None:
@@ -57,9 +58,9 @@ def _opened(source: Any, scratch: str | None) -> tuple[list[Features], tuple[str
     if not isinstance(source, str):
         held = Geometries.of(source)
         return [held] if held else [], ()
-    path, layer = split_layer(source.removeprefix("file://"))
+    path, layer = split_layer(source)
     if not is_remote(path) and not path.startswith("/vsi"):
-        path = str(Path(path).expanduser().absolute())
+        path = system_path(path)
     layers = _layers(path, layer, scratch)
     return layers, _files(path) if layers else ()
 

@@ -7,7 +7,6 @@ from collections.abc import Iterator
 from contextlib import suppress
 from http.client import HTTPException
 from importlib.util import find_spec
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,10 +14,11 @@ from dask.base import tokenize
 
 from tilestream.errors import redact
 from tilestream.reading.files import vsi
-from tilestream.reading.files.handles import is_remote, settings
+from tilestream.reading.files.handles import settings
 from tilestream.reading.scene import Scene
 from tilestream.storage.folder import Folder
 from tilestream.storage.identity import stored_at
+from tilestream.storage.paths import is_remote
 
 
 def fingerprint(scene: Scene) -> str:
@@ -41,8 +41,8 @@ def _facts(origin: Any) -> Iterator[Any]:
     elif is_remote(origin):
         yield redact(origin), _remote_version(origin)
     else:
-        path = Path(origin)
-        for file in sorted(path.rglob("*")) if path.is_dir() else [path]:
+        folder = Folder.at(origin)
+        for file in sorted(folder.files()) or [folder.path]:
             status = file.stat() if file.is_file() else None
             yield file.name, status and (status.st_size, status.st_mtime_ns)
 

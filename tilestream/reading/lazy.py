@@ -21,6 +21,7 @@ from tilestream.reading.arrays.dataarrays import labels_of
 from tilestream.reading.arrays.datasets import remember
 from tilestream.reading.arrays.placement import Place
 from tilestream.reading.choices import BandChoice, Reading
+from tilestream.reading.open_files import files_kept_open
 from tilestream.reading.scene import Scene
 from tilestream.reading.sources import as_scene
 from tilestream.signatures import accepts
@@ -121,7 +122,8 @@ def _tiled(
 
 
 def _paint(paint: Painter, tiling: Tiling, number: int) -> Mapping[str, np.ndarray]:
-    return paint(tiling[number])
+    with files_kept_open():
+        return paint(tiling[number])
 
 
 def _take(arrays: Mapping[str, np.ndarray], name: str, dtype: np.dtype) -> np.ndarray:

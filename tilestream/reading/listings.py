@@ -1,7 +1,5 @@
 """The files that a path stands for: those of a pattern, a folder, an archive or a product's metadata."""
 
-import glob
-import os
 import re
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,10 +7,11 @@ from pathlib import Path
 from tilestream.errors import TilestreamError, listing
 from tilestream.reading.files import vsi
 from tilestream.reading.files.archives import SUFFIXES, is_archive
-from tilestream.reading.files.handles import fetch, is_remote, settings, short_name
+from tilestream.reading.files.handles import fetch, settings
 from tilestream.reading.products.product import beside
 from tilestream.storage.folder import Folder
 from tilestream.storage.identity import stored_at
+from tilestream.storage.paths import is_clutter, is_remote, local_path, matching, short_name, system_path
 
 RASTERS = {".tif", ".tiff", ".jp2", ".png", ".jpg", ".jpeg", ".img", ".bil", ".bip", ".bsq", ".dat", ".nc", ".hgt"}
 SIDECARS = {".xml", ".txt", ".json", ".hdr", ".ovr", ".msk", ".prj", ".tfw", ".pgw", ".jgw", ".wld"}
@@ -35,22 +34,19 @@ def suffix_of(path: str) -> str:
 
 
 def resolve(text: str) -> list[str]:
-    text = text.removeprefix("file://")
+    text = local_path(text)
     if re.match(r"/vsi(zip|tar)/|(zip|tar)[+:]", text) and short_name(stored_at(text)) == short_name(text):
         text = stored_at(text)  # No member is named.
     if is_remote(text) or re.match(r"/vsi|[A-Z][A-Z0-9_]+:|\w\w+://", text):
         return [text]
-    path = Path(text).expanduser()
-    # Windows shells and config files leave patterns unexpanded.
-    matches = [str(path)] if path.exists() else sorted(glob.glob(str(path)))  # noqa: PTH207
-    if not text or not matches:
+    if not (matches := matching(text)):
         raise TilestreamError(f"There is no file or folder '{text}'.")
-    return [os.path.abspath(match) for match in matches]  # noqa: PTH100  (a link keeps its name, which may be a band's)
+    return matches
 
 
 def archives_in(path: str) -> list[str]:
     """The archives of a folder that holds no raster and no other folder."""
-    entries = [one for one in Path(path).iterdir() if one.name[0] != "."] if Path(path).is_dir() else []
+    entries = [one for one in Path(path).iterdir() if _is_shown(one.name)] if Path(path).is_dir() else []
     if any(one.is_dir() or one.suffix.lower() in RASTERS for one in entries):
         return []
     return sorted(filter(is_archive, map(str, entries)))
@@ -73,10 +69,16 @@ def listing_of(path: str, alone: bool) -> Listing | None:
     folder, start = (Path(path).parent, match["product"] or "") if match else (Path(path), "")
     if not folder.is_dir():
         return None
-    files = [file for file in sorted(folder.rglob(f"{start}*")) if file.name[0] != "."]
-    return Listing(
-        folder.name, list(map(str, files)), [str(one) for one in files if one.parent == folder and not match]
-    )
+    folder = Folder.at(folder).path
+    found = [
+        one for one in sorted(folder.rglob(f"{start}*")) if _is_shown(one.name) and not is_clutter(one.parent.name)
+    ]
+    top = [one for one in found if one.parent == folder and not match]
+    return Listing(folder.name, list(map(system_path, found)), list(map(system_path, top)))
+
+
+def _is_shown(name: str) -> bool:
+    return name[0] != "." and not is_clutter(name)
 
 
 def _named_in(path: str, start: str) -> Listing | None:

@@ -11,7 +11,6 @@ from tilestream.reading.bands import named
 from tilestream.reading.choices import Reading
 from tilestream.reading.files.archives import is_archive, open_archive
 from tilestream.reading.files.gdal import open_file, subdatasets
-from tilestream.reading.files.handles import short_name
 from tilestream.reading.files.netcdf import in_crs_units, is_netcdf
 from tilestream.reading.listings import (
     RASTERS,
@@ -30,6 +29,7 @@ from tilestream.reading.products.opening import open_product
 from tilestream.reading.products.product import Product
 from tilestream.reading.radiometry import as_stated
 from tilestream.reading.scene import Scene
+from tilestream.storage.paths import short_name
 
 
 def open_paths(texts: Sequence[str], reading: Reading) -> Scene:

@@ -19,6 +19,7 @@ from tilestream.reading.choices import Held, Reading
 from tilestream.reading.combined import aligned
 from tilestream.reading.dates import SeveralTimes, on_date
 from tilestream.reading.files.handles import start_afresh
+from tilestream.reading.open_files import files_kept_open
 from tilestream.reading.paths import open_items, open_paths
 from tilestream.reading.products.stac import items_of
 from tilestream.reading.products.strays import with_clouds
@@ -35,7 +36,7 @@ MOST_BANDS = 4096
 def as_scene(source: Any, reading: Reading | None = None) -> Scene:
     """Open a path or URL, a list of them, a STAC item, a DataArray or Dataset, or a NumPy or dask array."""
     reading = reading or Reading()
-    with noting_guesses() as guesses:
+    with noting_guesses() as guesses, files_kept_open():
         scene = _open(source, reading)
         for message in scene.guesses:
             guess(message)

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from tilestream.reading.cache import cache_limit
+from tilestream.reading.open_files import files_kept_open
 from tilestream.tiling.raster import Access, Raster
 from tilestream.tiling.window import Tiling, Window
 
@@ -13,6 +14,7 @@ SEARCH_BYTES = 256 * 10**6
 """A larger scene is judged by windows that are spread evenly over it."""
 
 
+@files_kept_open()
 def empty_bands(raster: Raster) -> list[int]:
     """The bands with no valid pixel, if others have some. An ordinary scene costs one small read."""
     unseen = list(range(raster.count))

@@ -8,6 +8,7 @@ import numpy as np
 
 from tilestream.engine.plan import Demand
 from tilestream.engine.resources import Running
+from tilestream.errors import import_extra
 from tilestream.reading.scene import Scene
 from tilestream.reading.sources import laid_on
 from tilestream.report.page import render
@@ -58,6 +59,7 @@ def _gather(
 
 def plot(result: Stored, name: str | None, ax: Any) -> Any:
     """Draw one array, on the map where the grid is upright, and return the axes."""
+    import_extra("matplotlib", "plot")
     from matplotlib import pyplot
     from matplotlib.patches import Patch
 

@@ -5,12 +5,12 @@ Users call `Step.fit`, `Model.apply`, `Model.save` and `load_model`. The other m
 
 from __future__ import annotations
 
+import errno
 import json
 import os
 from abc import abstractmethod
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, Literal, Protocol, TypeVar, Unpack
 
 from pydantic import ConfigDict, Field, ValidationError, field_validator
@@ -27,9 +27,9 @@ from tilestream.signatures import Presented, accepts
 from tilestream.steps import named_step, standalone, step_class
 from tilestream.steps.further import Further
 from tilestream.steps.inputs import Input
-from tilestream.storage.folder import Folder
 from tilestream.tiling.raster import Raster
 from tilestream.wording import brief
+from tilestream.writing.destination import locate
 from tilestream.writing.vectors import Table
 
 if TYPE_CHECKING:
@@ -166,8 +166,9 @@ class Model(Presented):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model as JSON, for `load_model`."""
-        file = Path(path).expanduser().absolute()
-        Folder(str(file.parent)).put(file.name, json.dumps(self.document()).encode())
+        file = locate(path)
+        file.parent.put(file.name, json.dumps(self.document()).encode())
+        file.flush()
 
     def document(self) -> dict[str, Any]:
         fields = self.model_dump(mode="json")
@@ -220,7 +221,9 @@ def step_of(stage: Step | Model) -> Step:
 def load_model(path: str | os.PathLike[str]) -> Any:
     """Load a model that `save` wrote."""
     try:
-        model = parse_model(json.loads(Path(path).expanduser().read_bytes()))
+        if (content := (file := locate(path)).parent.get(file.name)) is None:
+            raise FileNotFoundError(errno.ENOENT, "No such file or directory")
+        model = parse_model(json.loads(content))
         named_step(model.step.kind)
         return model
     except OSError as error:

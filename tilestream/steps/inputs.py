@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from pathlib import Path
 from typing import ClassVar, Protocol
 
 import numpy as np
@@ -14,12 +13,13 @@ from tilestream.errors import TilestreamError, suggestion
 from tilestream.reading.areas import split_layer
 from tilestream.reading.bands import Band
 from tilestream.reading.choices import Held
-from tilestream.reading.files.handles import is_remote
 from tilestream.reading.legend import Legend
 from tilestream.reading.scene import Scene
 from tilestream.reading.sources import open_onto
 from tilestream.steps.further import Further
+from tilestream.storage.folder import Folder
 from tilestream.storage.identity import stored_at
+from tilestream.storage.paths import is_remote
 from tilestream.tiling.raster import Block, Raster
 
 
@@ -67,9 +67,7 @@ class Input:
         mask, values = parse_within(step.within) if step.within else (None, None)
         outside = None
         if mask is not None and mask not in earlier:
-            if not (
-                isinstance(mask, Held) or is_remote(mask) or Path(stored_at(split_layer(mask)[0])).expanduser().exists()
-            ):
+            if not (isinstance(mask, Held) or is_remote(mask) or Folder.at(stored_at(split_layer(mask)[0])).exists()):
                 raise _unknown("within", mask, earlier)
             outside = open_onto(mask, scene.grid, labels=scene.labels)
             if values and outside.form == "vector":

@@ -16,13 +16,17 @@ from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
-from itertools import islice
+from functools import cached_property
+from itertools import filterfalse, islice
 from pathlib import Path
 from typing import Any
 
 from tilestream.errors import StoppedError, import_extra
+from tilestream.storage.paths import WINDOWS, is_clutter, local_path, patiently, plain_path, system_path
 
 _BINARY = getattr(os, "O_BINARY", 0)
+INNER_PATH = 140
+"""The most characters that a library adds to a folder's path, for a draft or a chunk in it."""
 _PROCESS = uuid.uuid4().hex
 """Tells this process's drafts from those of another machine."""
 
@@ -37,17 +41,32 @@ class Folder:
     @classmethod
     def temporary(cls, parent: str | None = None) -> Folder:
         """A folder that is made by its first file, and removed once nothing refers to it."""
-        url, keeper = f"{parent or tempfile.gettempdir()}/tilestream-{uuid.uuid4().hex}", _Keeper()
-        weakref.finalize(keeper, cls(url).remove)
-        return cls(url, keeper)
+        folder, keeper = cls.at(parent or tempfile.gettempdir()) / f"tilestream-{uuid.uuid4().hex}", _Keeper()
+        weakref.finalize(keeper, folder.discard)
+        return cls(folder.url, keeper)
+
+    @classmethod
+    def at(cls, place: str | os.PathLike[str]) -> Folder:
+        """From a path or an address as a user wrote it."""
+        text = local_path(os.fspath(place))
+        return cls(text.rstrip("/") if "://" in text else plain_path(system_path(text)))
 
     @property
     def remote(self) -> bool:
         return "://" in self.url
 
+    @cached_property
+    def path(self) -> Path:
+        """A local folder or file, as the system and the libraries must be given it."""
+        return Path(system_path(self.url, INNER_PATH))
+
+    @property
+    def location(self) -> str:
+        """With `zarr_options`, how Zarr and xarray reach it."""
+        return self.url if self.remote else str(self.path)
+
     @property
     def zarr_options(self) -> dict[str, Any]:
-        """The arguments with which Zarr and xarray reach it."""
         return {"storage_options": s3_options()} if self.remote else {}
 
     @property
@@ -59,22 +78,29 @@ class Folder:
         return Folder(self.url.rsplit("/", 1)[0] if self.remote else str(Path(self.url).parent), self.keeper)
 
     def __truediv__(self, name: str) -> Folder:
-        return Folder(f"{self.url}/{name}", self.keeper)
+        return Folder(self._joined(name), self.keeper)
+
+    def _joined(self, name: str) -> str:
+        return f"{self.url}/{name}" if self.remote else self.url.rstrip(os.sep) + os.sep + name.replace("/", os.sep)
+
+    def _file(self, name: str) -> str:
+        return system_path(self._joined(name), INNER_PATH) if WINDOWS and not self.remote else self._joined(name)
 
     def get(self, name: str) -> bytes | None:
         """A file's bytes, or None if there is no such file."""
         with self._explained("read"), suppress(FileNotFoundError, NotADirectoryError):
-            return (self._bucket.cat_file if self.remote else _read)(f"{self.url}/{name}")
+            return (self._bucket.cat_file if self.remote else _read)(self._file(name))
         return None
 
     def view(self, name: str) -> mmap.mmap | bytearray:
         """A file's bytes, or none if there is no such file. They may be changed, which leaves the file as it is.
 
-        A local file is mapped, which takes a tenth of the time of reading it from the system's cache.
+        A local file is mapped, which takes a tenth of the time of reading it from the system's cache. Windows
+        could not delete it then.
         """
-        if self.remote:
+        if self.remote or WINDOWS:
             return bytearray(self.get(name) or b"")
-        with self._explained("read"), suppress(FileNotFoundError), Path(self.url, name).open("rb") as file:
+        with self._explained("read"), suppress(FileNotFoundError), Path(self._file(name)).open("rb") as file:
             if os.fstat(file.fileno()).st_size:
                 return mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_COPY)
         return bytearray()
@@ -85,15 +111,15 @@ class Folder:
             if self.remote:
                 self._bucket.pipe_file(f"{self.url}/{name}", bytes(content))
                 return
-            path = f"{self.url}/{name}"
-            folder = path.rpartition("/")[0]
-            draft = f"{folder}/.{_PROCESS}-{os.getpid()}-{threading.get_ident()}.draft"
+            path = self._file(name)
+            folder = path.rpartition(os.sep)[0]
+            draft = f"{folder}{os.sep}.{_PROCESS}-{os.getpid()}-{threading.get_ident()}.draft"
             try:
                 _write(draft, content, lasting)
             except FileNotFoundError:
                 Path(folder).mkdir(parents=True, exist_ok=True)
                 _write(draft, content, lasting)
-            os.replace(draft, path)  # noqa: PTH105
+            patiently(os.replace, draft, path)
 
     def take(self, name: str, file: Path) -> None:
         """Move a local file of any size in."""
@@ -102,7 +128,8 @@ class Folder:
                 self._bucket.put_file(str(file), f"{self.url}/{name}")
                 file.unlink()
             else:
-                file.replace(Path(self.url, name))
+                self.path.mkdir(exist_ok=True)
+                patiently(os.replace, file, self._file(name))
 
     def fetch(self, file: Path) -> Path:
         """Copy this file from object storage to the disk."""
@@ -111,17 +138,19 @@ class Folder:
         return file
 
     def names(self) -> list[str]:
-        """What the folder holds; nothing if it does not exist."""
+        """What the folder holds, but for clutter; nothing if it does not exist."""
         with self._explained("list"), suppress(FileNotFoundError, NotADirectoryError):
             if self.remote:
                 paths = self._bucket.ls(self.url, detail=False)  # A file lists itself.
-                return sorted(path.rsplit("/", 1)[-1] for path in paths if not self.url.endswith(f"//{path}"))
-            return sorted(path.name for path in Path(self.url).iterdir())
+                names = [path.rsplit("/", 1)[-1] for path in paths if not self.url.endswith(f"//{path}")]
+            else:
+                names = [path.name for path in self.path.iterdir()]
+            return sorted(filterfalse(is_clutter, names))
         return []
 
     def exists(self) -> bool:
         with self._explained("read"):
-            return self._bucket.exists(self.url) if self.remote else os.path.lexists(self.url)
+            return self._bucket.exists(self.url) if self.remote else os.path.lexists(self.path)
 
     def version(self) -> str | None:
         """The tag that object storage gives to this file's content, or those of all the files in this folder."""
@@ -136,18 +165,25 @@ class Folder:
         with self._explained("delete"), suppress(FileNotFoundError):
             if self.remote:
                 self._remove_keys()
-            elif Path(self.url).is_dir() and not Path(self.url).is_symlink():
-                shutil.rmtree(self.url)
+            elif self.path.is_dir() and not self.path.is_symlink():
+                # macOS deletes ._FILE with FILE, and Finder may write to a folder while it is being emptied.
+                shutil.rmtree(self.path, ignore_errors=True)
+                patiently(shutil.rmtree, self.path)
             else:
-                Path(self.url).unlink()
+                patiently(self.path.unlink)
+
+    def discard(self) -> None:
+        """Delete it if that can be done."""
+        with suppress(StoppedError):
+            self.remove()
 
     def thin_out(self, shares: int, share: int) -> None:
         """Delete one of so many even shares of a local folder's files, and any folder that this leaves empty."""
-        for folder, _, names in () if Path(self.url).is_symlink() else os.walk(self.url, topdown=False):
+        for folder, _, names in () if self.path.is_symlink() else os.walk(self.path, topdown=False):
             with suppress(OSError):  # The other shares are being deleted too.
                 for name in names:
                     if zlib.crc32(os.fsencode(f"{folder}/{name}")) % shares == share:
-                        os.unlink(f"{folder}/{name}")  # noqa: PTH108
+                        os.unlink(f"{folder}{os.sep}{name}")  # noqa: PTH108
                 os.rmdir(folder)  # noqa: PTH106
 
     def _remove_keys(self) -> None:
@@ -163,16 +199,16 @@ class Folder:
                 raise OSError(f"{fault['Key']}: {fault['Message']}")
 
     def files(self, but: str = "") -> Iterator[Path]:
-        """This local file, or those under this local folder, leaving out the subfolder `but`."""
-        if not self.remote and Path(self.url).is_file():
-            yield Path(self.url)
-        for folder, folders, names in () if self.remote else os.walk(self.url):
-            folders[:] = [name for name in folders if name != but]
-            yield from (Path(folder, name) for name in names)
+        """This local file, or those under this local folder, leaving out clutter and the subfolder `but`."""
+        if not self.remote and self.path.is_file():
+            yield self.path
+        for folder, folders, names in () if self.remote else os.walk(self.path):
+            folders[:] = [name for name in folders if name != but and not is_clutter(name)]
+            yield from (Path(folder, name) for name in filterfalse(is_clutter, names))
 
     def flush(self, but: str = "") -> None:
         """Wait until these files, and the folders that name them, would outlast a power cut."""
-        files, folders = self.files(but), set() if self.remote else {Path(self.parent.url)}
+        files, folders = self.files(but), set() if self.remote else {self.parent.path}
         # A disk commits together the requests that wait together.
         with self._explained("write to"), ThreadPoolExecutor(16) as pool:
             while batch := list(islice(files, 1024)):

@@ -7,13 +7,15 @@ from contextlib import suppress
 from pathlib import Path
 from urllib.parse import parse_qs, unquote, urlsplit
 
+from tilestream.storage.paths import MAX_PATH, WINDOWS, local_path, system_path
+
 _BUCKETS = {"s3": "s3", "gs": "gs", "az": "az", "adls": "az", "oss": "oss"}
 _ARCHIVE = re.compile(
     r"/vsi(?:zip|tar|7z|rar)/(?:\{(.+)\}.*|(.+?\.(?:zip|kmz|tar|tgz|tar\.gz|7z|rar))(?:[/\\].*)?)", re.I
 )
 _WRAPPERS = [
     _ARCHIVE,
-    re.compile(r"/vsigzip/(.+)|/vsisubfile/\w+,(.+)|/vsicurl(?:_streaming)?/(.+)|file://(.+)|vrt://([^?]+).*"),
+    re.compile(r"/vsigzip/(.+)|/vsisubfile/\w+,(.+)|/vsicurl(?:_streaming)?/(.+)|vrt://([^?]+).*"),
     re.compile(r"(?:zip|tar|gzip)(?:\+|://)([^!]+).*"),
     # A driver's own syntax, as in NETCDF:"scene.nc":nir, NETCDF:scene.nc:nir and GTIFF_DIR:2:scene.tif.
     re.compile(r'[A-Z][A-Z0-9_]+:(?:[^"]*"(.+)".*|(?:\w+:)*?((?:[A-Za-z]:|[a-z0-9]+://)?[^:]+\.\w+)(?::.*)?)'),
@@ -22,7 +24,7 @@ _WRAPPERS = [
 
 def stored_at(path: str) -> str:
     """The local path or the URL of the file that holds what GDAL knows by this name."""
-    if os.path.lexists(path):
+    if os.path.lexists(path := local_path(path)):
         return path
     if (match := re.fullmatch(r"/vsi([a-z0-9]+)(?:_streaming)?/(.*)", path)) and match[1] in _BUCKETS:
         return f"{_BUCKETS[match[1]]}://{match[2]}"
@@ -46,9 +48,9 @@ def overlap(first: str, second: str) -> bool:
 
 def _holds(outer: str, inner: str) -> bool:
     """By device and inode, which sees through links, mounts and a disk that ignores case."""
-    path, status = Path(inner).expanduser().absolute(), _status(Path(outer).expanduser())
-    if status is None:
-        return path.resolve().is_relative_to(Path(outer).expanduser().resolve())
+    path, folder = (Path(system_path(one, MAX_PATH) if WINDOWS else one).absolute() for one in (inner, outer))
+    if (status := _status(folder)) is None:
+        return path.resolve().is_relative_to(folder.resolve())
     way = {path, *path.resolve().parents, *path.parent.resolve().joinpath(path.name).parents}
     way |= set() if ".." in path.parts else set(path.parents)
     return any(os.path.samestat(status, found) for found in map(_status, way) if found)

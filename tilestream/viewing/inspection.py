@@ -101,7 +101,7 @@ class Inspector:
 
     def _package(self, table: str) -> Path:
         """One that lies in a bucket is fetched once."""
-        if not (fetched := Path(self._scratch.url, "tables.gpkg")).exists():
+        if not (fetched := (self._scratch / "tables.gpkg").path).exists():
             self._scratch.put("made", b"")
             return local_package(self.result.store, table, fetched.parent)
         return fetched
@@ -120,7 +120,7 @@ def _in_parquet(parts: Folder, number: int) -> list[Row]:
     import fsspec
     from pyarrow import parquet
 
-    system, path = fsspec.url_to_fs(parts.url, **parts.zarr_options.get("storage_options", {}))
+    system, path = fsspec.url_to_fs(parts.location, **parts.zarr_options.get("storage_options", {}))
     return parquet.read_table(path, filesystem=system, filters=[("id", "=", number)]).to_pylist()
 
 

@@ -16,11 +16,12 @@ from tilestream.drawing.colours import brightness, css, stretch
 from tilestream.errors import TilestreamError
 from tilestream.geo.grid import Grid
 from tilestream.reading.choices import Reading
-from tilestream.reading.files.handles import open_dataset, settings, short_name
+from tilestream.reading.files.handles import open_dataset, settings
 from tilestream.reading.files.vsi import gdal_name
 from tilestream.reading.scene import Scene
 from tilestream.reading.sources import as_scene, laid_on
 from tilestream.report.previews import DENSEST_OUTLINES, look_of, outlines, tones
+from tilestream.storage.paths import short_name
 from tilestream.tiling.raster import Block, Raster
 from tilestream.tiling.window import Tiling, Window
 from tilestream.viewing.gis import class_names

@@ -9,6 +9,7 @@ from socketserver import ThreadingTCPServer
 from typing import Any
 
 from tilestream.errors import TilestreamError
+from tilestream.storage.paths import WINDOWS
 
 HOST = "127.0.0.1"
 # Any port will do, since a tunnel may change it. A page that has pointed its own name here is known by that name.
@@ -24,7 +25,8 @@ _HEADERS = {
 class Server(ThreadingTCPServer):
     """`get` gives the media type and content for an address, or None."""
 
-    daemon_threads = allow_reuse_address = True
+    daemon_threads = True
+    allow_reuse_address = not WINDOWS  # There it would let two servers share a port.
     request_queue_size = 64
 
     def __init__(self, get: Callable[[str], tuple[str, bytes] | None], port: int) -> None:

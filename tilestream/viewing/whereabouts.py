@@ -1,6 +1,5 @@
 """Where a result's scene lay, and finding it again."""
 
-import glob
 import json
 import os
 import warnings
@@ -13,6 +12,7 @@ from tilestream.errors import TilestreamError
 from tilestream.reading.choices import Reading
 from tilestream.reading.scene import Scene
 from tilestream.reading.sources import as_scene
+from tilestream.storage.paths import is_remote, matching
 from tilestream.writing.readback import Stored
 
 NOTE = ".scene"
@@ -26,8 +26,7 @@ def scene_note(source: Any, reading: Reading) -> dict[str, bytes]:
     given = source if isinstance(source, list | tuple) else [source]
     if not all(isinstance(one, str | os.PathLike) for one in given):
         return {}
-    paths = [str(Path(os.fspath(one).removeprefix("file://")).expanduser().absolute()) for one in given]
-    matches = [[path] if Path(path).exists() else sorted(glob.glob(path)) for path in paths]  # noqa: PTH207
+    matches = [[] if is_remote(text) else matching(text) for text in map(os.fspath, given)]
     files = [Path(file) for group in matches for file in group]
     options = reading.model_dump(include=set(READING), exclude_defaults=True)
     facts = {"paths": list(map(str, files)), "bytes": _size(files), "reading": options}

@@ -1,6 +1,8 @@
 """Cloud-Optimised GeoTIFFs, written in bounded memory."""
 
+import shutil
 import warnings
+import zlib
 from collections.abc import Mapping
 from contextlib import ExitStack
 from pathlib import Path
@@ -19,6 +21,8 @@ from tilestream.geo.grid import Grid
 from tilestream.reading.cache import cache_limit
 from tilestream.reading.files.handles import open_dataset, settings
 from tilestream.storage.chunks import Layer
+from tilestream.storage.folder import Folder
+from tilestream.storage.integrity import DamageError, reading_back
 from tilestream.tiling.raster import Block, Raster
 from tilestream.tiling.window import Tiling
 from tilestream.writing.pooling import pooled, side_for
@@ -71,15 +75,22 @@ def write_cog(
                 files[1].update_tags(1, **{f"CLASS_{label}": name for label, name in names.items()})
                 if palette is not None:
                     files[1].write_colormap(1, dict(enumerate(map(tuple, palette.tolist()))))
+                checksums = dict.fromkeys(files, 0)
                 advance = stack.enter_context(progress_bar("GeoTIFF", tiling, progress))
                 for tile in tiling:
-                    _write_levels(files, raster.read(tile), layer, thin)
+                    for factor, pixels in _write_levels(files, raster.read(tile), layer, thin).items():
+                        checksums[factor] = zlib.crc32(np.ascontiguousarray(pixels).data, checksums[factor])
                     advance()
+            # libtiff crashes if the disk fills before the copy's directories are written. The drafts hold the like.
+            directories = min(sum(draft.stat().st_size for draft in drafts.values()), 2**20 + 128 * len(tiling))
+            if shutil.disk_usage(path.parent).free <= directories + 2**13:
+                raise OSError("No space left on device")
             options = {"compress": "deflate", "level": 3, "bigtiff": "if_safer", "num_threads": 2}
             rasterio.shutil.copy(plain, path, driver="COG", resampling="nearest", **options)
             if names and palette is not None:
                 _name_categories(Path(f"{path}.aux.xml"), names)
-    except (RasterioError, CPLE_BaseError) as error:
+            _check(path, checksums, grid, tags)
+    except (RasterioError, CPLE_BaseError, OSError, SystemError, ElementTree.ParseError) as error:
         raise StoppedError(f"Cannot write the GeoTIFF: {error.__cause__ or error}.") from None
     finally:
         for draft in (*drafts.values(), Path(f"{plain}.aux.xml")):
@@ -95,7 +106,7 @@ def _create(path: Path, raster: Raster, factor: int, nodata: float | None, place
     )
 
 
-def _write_levels(files: Mapping[int, Any], block: Block, layer: Layer, thin: bool) -> None:
+def _write_levels(files: Mapping[int, Any], block: Block, layer: Layer, thin: bool) -> dict[int, np.ndarray]:
     levels = {1: block.values[0]}
     for factor, file in files.items():
         if factor > 1:
@@ -104,6 +115,34 @@ def _write_levels(files: Mapping[int, Any], block: Block, layer: Layer, thin: bo
         file.write(levels[factor], 1, window=((top, bottom), (left, right)))
         if file.nodata is None:
             file.write_mask(block.valid, window=((top, bottom), (left, right)))
+    return levels
+
+
+def _check(path: Path, checksums: Mapping[int, int], grid: Grid, tags: Mapping[str, str]) -> None:
+    """Raise unless the file holds what was written, at each factor."""
+    with reading_back(path):
+        with rasterio.open(path) as file:
+            if not tags.items() <= file.tags().items() or (grid.placed and grid.crs and not file.crs):
+                raise DamageError(path.name, "its tags or its CRS are missing")
+        found = checksums_of(path)
+        if any(found.get(factor) != checksum for factor, checksum in checksums.items()):
+            raise DamageError(path.name, "its pixels are not those that were written")
+
+
+def checksums_of(path: Path) -> dict[int, int]:
+    """Read all of a GeoTIFF, and give the CRC-32 of its tiles at each factor."""
+    with rasterio.open(path) as file:
+        tiling, levels = Tiling(file.shape, (TILE, TILE)), len(file.overviews(1))
+    checksums = {}
+    for power in range(levels + 1):
+        with rasterio.open(path, **{"overview_level": power - 1} if power else {}) as file:
+            checksum = 0
+            for top, left, bottom, right in (tile.coarser(2**power) for tile in tiling):
+                checksum = zlib.crc32(file.read(window=((top, bottom), (left, right))), checksum)
+                if file.nodata is None:
+                    file.read_masks(window=((top, bottom), (left, right)))
+            checksums[2**power] = checksum
+    return checksums
 
 
 def category_names(names: Mapping[int, str]) -> list[ElementTree.Element]:
@@ -123,7 +162,7 @@ def _name_categories(companion: Path, names: Mapping[int, str]) -> None:
 
 def read_tag(path: str, tag: str) -> str | None:
     try:
-        with settings(path), open_dataset(str(Path(path).expanduser()) if path.startswith("~") else path) as file:
+        with settings(path), open_dataset(Folder.at(path).location) as file:
             return file.tags().get(tag)
     except RasterioError:
         return None

@@ -3,66 +3,36 @@
 import json
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from tilestream.errors import TilestreamError, warn
+from tilestream.errors import StoppedError, TilestreamError, warn
 from tilestream.storage.completion import MARKS, WORK, read_record
-from tilestream.storage.folder import Folder, sync
-from tilestream.storage.identity import overlap, stored_at
+from tilestream.storage.folder import Folder
+from tilestream.storage.identity import stored_at
+from tilestream.storage.locks import file_lock
+from tilestream.storage.paths import local_path, plain_path
 from tilestream.writing.cog import RECORD_TAG, read_tag
+from tilestream.writing.installing import GEOTIFFS, move_together, protect, refuse_open, replacements, upload
 
-GEOTIFFS = (".tif", ".tiff")
 _NOT_STORES = {".png", ".jpg", ".gpkg", ".shp", ".geojson", ".parquet", ".csv", ".html", ".nc"}
-_GDAL = (".aux.xml", ".ovr", ".ovr.aux.xml", ".msk", ".msk.aux.xml", ".msk.ovr", ".aux", ".vat.dbf")
-_COMPANIONS = dict.fromkeys((*GEOTIFFS, ".png", ".vrt"), (*_GDAL, ".OVR", ".MSK", ".AUX")) | {
-    ".gpkg": ("-wal", "-shm", "-journal", ".aux.xml")
-}
 
 
 def locate(output: str | os.PathLike[str]) -> Folder:
-    text = os.fspath(output).removeprefix("file://")
+    text = local_path(os.fspath(output))
     text = stored_at(text) if text.startswith("/vsis3") else text
     if text.startswith("s3://"):
         return Folder(text.rstrip("/"))
     if "://" in text or text.startswith("/vsi") or not text:
         raise TilestreamError(f"An output is a local path or an s3:// address, not '{text}'.")
-    return Folder(str(Path(text).expanduser().resolve()))
+    return Folder(plain_path(str(Folder.at(text).path.resolve())))
 
 
 def sidecar(result: Folder, suffix: str) -> Folder:
     """The file that stands beside a result with a suffix such as ".gpkg"."""
     name = Path(result.name)
     return result.parent / f"{name.stem if name.suffix.lower() in ('.zarr', *GEOTIFFS) else name}{suffix}"
-
-
-def companions(file: Folder) -> list[Folder]:
-    """What GDAL or SQLite would take for a part of this file, if it stood beside it."""
-    return [Folder(file.url + end) for end in _COMPANIONS.get(Path(file.name).suffix.lower(), ())]
-
-
-def protect(inputs: Iterable[Any], outputs: Sequence[Folder]) -> None:
-    """Refuse to write or remove anything that is an input, holds one, or lies inside one."""
-    doomed = [one for output in outputs for one in (output, *companions(output))]
-    # Of what does not exist, only the place matters.
-    doomed = [one for one in doomed if one in outputs or one.remote or one.exists()]
-    for path in dict.fromkeys(one for one in inputs if isinstance(one, str)):
-        for output in doomed:
-            if overlap(output.url, path):
-                raise TilestreamError(f"The output {output.url} would overwrite the input {path}. Choose another.")
-
-
-def install(draft: Path, target: Folder) -> None:
-    """Put a file in place for good, with its own companions in the place of an earlier file's."""
-    for old in companions(target):
-        if old.exists() and not old.names():
-            old.remove()
-    own = [file for end in ("", *_GDAL) if (file := Path(f"{draft}{end}")).exists()]
-    for file in reversed(own):
-        sync(file)
-        target.parent.take(target.name + file.name.removeprefix(draft.name), file)
-    target.flush()
 
 
 class Destination:
@@ -94,10 +64,10 @@ class Destination:
         """Refuse an output that would damage something. `suffixes` are those of the files to be written beside it."""
         record = read_record(self.store)
         sidecars = [self.beside(suffix) for suffix in suffixes]
-        former = map(self.beside, self._former_suffixes())
+        former = [self.beside(suffix) for suffix in self._former_suffixes()]
         protect(inputs, [self.store, self._partial, self._replaced, *sidecars, *former])
         for folder in (self.store, self._partial, self._replaced):
-            if not self.store.remote and Path(folder.url).is_file():
+            if not self.store.remote and folder.path.is_file():
                 raise TilestreamError(f"{folder.url} is a file, not a tilestream result. Choose another output.")
             if (names := folder.names()) and WORK not in names and not read_record(folder):
                 raise TilestreamError(f"{folder.url} holds files that are no tilestream result. Choose another output.")
@@ -110,6 +80,7 @@ class Destination:
             taken = [self.store] if record else [] if own else [one for one in sidecars if one.exists()]
             if taken:
                 raise TilestreamError(f"{taken[0].url} exists already. Give --overwrite to replace it.")
+        refuse_open([*sidecars, *former, *[self.store] * bool(record)])
 
     @contextmanager
     def locked(self) -> Iterator[None]:
@@ -117,27 +88,26 @@ class Destination:
         if self.store.remote:  # Object storage has no locks: there the newest run's claim stops the others.
             yield
             return
-        from filelock import FileLock, Timeout
-
-        lock = FileLock(Path(self.parent.url, f".{self.beside('').name}.lock"), timeout=0)
-        try:
-            lock.acquire()
-        except Timeout:
-            raise TilestreamError(f"Another run is writing {self.store.url}. Wait for it, or stop it.") from None
-        except OSError as error:
-            raise TilestreamError(f"Cannot write to {self.parent.url}: {error.strerror}.") from None
-        try:
+        file = self.parent / f".{self.beside('').name}.lock"
+        with ExitStack() as stack:
+            try:
+                held = stack.enter_context(file_lock(file.path, 0))
+            except TimeoutError:
+                raise TilestreamError(f"Another run is writing {self.store.url}. Wait for it, or stop it.") from None
+            except OSError as error:
+                raise TilestreamError(f"Cannot write to {self.parent.url}: {error.strerror}.") from None
+            if not held:
+                warn(
+                    f"{self.parent.url} is on a drive with no file locks, so a second run on {self.result.name} is not "
+                    "turned away: it would take the output over, and this one would stop."
+                )
             yield
-        finally:
-            with suppress(OSError):
-                Path(lock.lock_file).unlink()
-            lock.release()
 
     def unfinished(self, job: Mapping[str, Any]) -> dict[str, Any] | None:
         """The state of an unfinished run of this very job, if there is one. This also settles where the run works."""
         if not self.store.remote:
             if self._partial.exists() and not self.store.exists():
-                Path(self._partial.url).rename(self.store.url)
+                move_together([(self._partial.path, self.store.path)])
             self.site = self._partial if read_record(self.store) else self.store
         content = None if read_record(self.site) else self.work.get("run.json")
         if not content or not content.strip(b"\0"):
@@ -161,39 +131,55 @@ class Destination:
         self.work.put("run.json", json.dumps({"job": job, "tile": tile, "former": former}).encode())
 
     def abandon(self) -> None:
-        self._clear()
+        with suppress(StoppedError):  # On a full disk the mark of being cleared cannot be written.
+            self._clear()
         self.site.remove()
 
     def commit(self, metadata: Mapping[str, bytes], sidecars: Mapping[str, Path]) -> None:
-        """Put the result in place. Its mark is written last, so that no reader finds it with another's sidecars."""
-        stale = set(json.loads(self.work.get("run.json") or "{}").get("former", [])) - set(sidecars)
+        """Put the result in place, or else leave the earlier one. The mark comes last, and with it the result opens."""
+        former = json.loads(self.work.get("run.json") or "{}").get("former", [])
+        stale = [self.beside(suffix) for suffix in former if suffix not in sidecars]
+        # A GeoTIFF is its own mark.
+        drafts = {self.beside(end): sidecars[end] for end in sorted(sidecars, key=lambda end: end == self.geotiff)}
+        marks = [name for name in MARKS if name in metadata]
         self.site.remove_drafts(but=WORK)
-        for name, content in metadata.items():
-            if name not in MARKS:
-                self.site.put(name, content)
-        self.site.flush(but=WORK)
-        if self.site != self.store:
+        try:
+            for name, content in metadata.items():
+                (self.work if name in marks else self.site).put(name, content)
+            if self.store.remote:
+                upload(drafts, stale)
+                for name in marks:
+                    self.store.put(name, metadata[name])
+            else:
+                self._swap(drafts, stale, marks)
+        except (OSError, StoppedError) as error:
+            for name in (
+                () if read_record(self.site) else metadata
+            ):  # No program may open the arrays of an unfinished store.
+                (self.site / name).discard()
+            raise StoppedError(str(error)) from None
+
+    def _swap(self, drafts: Mapping[Folder, Path], stale: Sequence[Folder], marks: Sequence[str]) -> None:
+        for folder in [self.work / name for name in marks] + [self.site] * bool(marks):
+            folder.flush(but=WORK)
+        if replacing := self.site != self.store:
             self._replaced.remove()
-            Path(self.store.url).rename(self._replaced.url)
-            Path(self.site.url).rename(self.store.url)
-            sidecars = {end: Path(self.store.url, file.relative_to(self.site.url)) for end, file in sidecars.items()}
-            self.site = self.store
-        for suffix in stale:
-            for file in (self.beside(suffix), *companions(self.beside(suffix))):
-                file.remove()
-        for suffix, draft in sidecars.items():
-            install(draft, self.beside(suffix))
-        for name in MARKS:
-            if name in metadata:
-                self.store.put(name, metadata[name])
-                (self.store / name).flush()
+        refuse_open([*drafts, *stale, *[self.store] * replacing])
+        moves = [(self.store.path, self._replaced.path)] * replacing
+        moves += replacements(drafts, stale, (self._replaced / WORK if replacing else self.work / "replaced").path)
+        moves += [(self.site.path, self.store.path)] * replacing
+        move_together(moves + [((self.store / WORK / name).path, (self.store / name).path) for name in marks])
+        self.site = self.store
 
     def tidy(self, clear: Callable[[Folder], None]) -> None:
         """Remove what the result was made from. `clear` may first delete any part of the scratch."""
-        (self.work / "run.json").remove()  # No run may carry on from half of it.
-        clear(self.work)
-        for leftover in (self.store if self.geotiff else self.work, self._replaced):
-            leftover.remove()
+        try:
+            (self.work / "run.json").remove()  # No run may carry on from half of it.
+            clear(self.work)
+            for leftover in (self.store if self.geotiff else self.work, self._replaced):
+                leftover.remove()
+        except StoppedError as error:
+            warn(f"The result is complete, but its scratch is left. {error}")
 
     def _former_suffixes(self) -> list[str]:
         tagged = self.geotiff and self.result.exists() and read_tag(self.result.url, RECORD_TAG)

@@ -66,7 +66,7 @@ def local_package(store: Folder, name: str, folder: Path) -> Path:
     package = sidecar(store, ".gpkg")
     if not package.exists():
         raise TilestreamError(f"{package.url} holds the result's tables, and is missing. Keep it beside the store.")
-    return package.fetch(folder / "tables.gpkg") if package.remote else Path(package.url)
+    return package.fetch(folder / "tables.gpkg") if package.remote else package.path
 
 
 @dataclass(frozen=True)
@@ -101,7 +101,7 @@ class Stored:
 
         store = locate(path)
         record = finished_record(store)
-        group: Any = zarr.open_group(store.url, mode="r", **store.zarr_options)
+        group: Any = zarr.open_group(store.location, mode="r", **store.zarr_options)
         arrays = {name: group[name] for entry in record["steps"] for name in entry["arrays"]}
         cubes = {name: Cube(one, (0, 1), (one.fill_value,), one.chunks, name) for name, one in arrays.items()}
         return cls.of(store, record, {name: ArrayRaster(cube) for name, cube in cubes.items()})

@@ -16,6 +16,7 @@ from tilestream.errors import StoppedError
 from tilestream.geo.grid import Grid
 from tilestream.joining.sorting import FromTiles, Parts, deal, renumbered
 from tilestream.storage.folder import Folder
+from tilestream.storage.integrity import check_rows
 from tilestream.writing.vectors import Table, parquet_schema
 
 PARTITIONED = ".parquet"
@@ -152,13 +153,12 @@ def _write_parquet(folder: Folder, schema: Any, scratch: Folder, number: int, ba
 
     rows = 0
     try:
-        with tempfile.TemporaryDirectory(dir=None if scratch.remote else scratch.url) as drafts:
-            with parquet.ParquetWriter(draft := Path(drafts, "draft"), schema, compression="zstd") as writer:
+        with tempfile.TemporaryDirectory(dir=None if scratch.remote else scratch.path) as drafts:
+            with parquet.ParquetWriter(draft := Path(drafts, "draft.parquet"), schema, compression="zstd") as writer:
                 for batch in batches:
                     writer.write_batch(batch)
                     rows += len(batch)
-            if not folder.remote:
-                Path(folder.url).mkdir(exist_ok=True)
+            check_rows(draft, folder.name, rows)
             folder.take(f"part-{number:06}.parquet", draft)
     except OSError as error:
         raise StoppedError(f"Cannot write to {folder.url}: {error.strerror or error}.") from None

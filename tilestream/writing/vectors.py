@@ -1,6 +1,7 @@
 """Tables and their geometries, streamed to GeoPackage and from there to other formats."""
 
 import json
+import sqlite3
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
@@ -12,6 +13,8 @@ import numpy as np
 
 from tilestream.errors import StoppedError
 from tilestream.geo.grid import Grid
+from tilestream.storage.integrity import check_rows, count_rows
+from tilestream.writing.spreadsheet import to_csv
 
 WRITER_BYTES = 130 * 10**6
 """pyarrow, shapely and pyogrio's own GDAL, with the part of a spatial index that is built in memory."""
@@ -78,6 +81,7 @@ def write_layer(path: Path, name: str, table: Table, grid: Grid, encoded: Iterab
         pyogrio.write_arrow(pa.RecordBatchReader.from_batches(table.schema, batches()), path, name, "GPKG", **geometry)
     if failure:
         raise failure[0]
+    check_rows(path, name, rows)
     return rows
 
 
@@ -105,41 +109,45 @@ def _arrow_type(dtype: Any) -> Any:
 @contextmanager
 def _writing(path: Path) -> Iterator[None]:
     import pyogrio
-    from pyogrio.errors import DataLayerError, DataSourceError
 
-    option = "OGR_GPKG_MAX_RAM_USAGE_RTREE"
-    former = pyogrio.get_gdal_config_option(option)
-    pyogrio.set_gdal_config_options({option: str(32 * 10**6)})
+    options = {"OGR_GPKG_MAX_RAM_USAGE_RTREE": str(32 * 10**6), "OGR_GEOJSON_MAX_OBJ_SIZE": "0"}
+    former = {key: pyogrio.get_gdal_config_option(key) for key in options}
+    pyogrio.set_gdal_config_options(options)
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "'crs' was not provided")
+            warnings.filterwarnings("ignore", category=RuntimeWarning, module="pyogrio")  # The file is read back.
             yield
-    except (DataLayerError, DataSourceError, OSError) as error:
+    except (RuntimeError, OSError, sqlite3.Error) as error:
         raise StoppedError(f"Cannot write {path.name}: {error}") from None
     finally:
-        pyogrio.set_gdal_config_options({option: former})
+        pyogrio.set_gdal_config_options(former)
 
 
-def to_geojson(package: Path, layer: str, target: Path) -> None:
+def copy_layer(package: Path, layer: str, target: Path) -> None:
+    """Copy a layer of a GeoPackage to the format of the target's suffix, and read it back."""
+    with _writing(target):
+        COPIES[target.suffix.lower()](package, layer, target)
+        check_rows(target, layer, count_rows(package, layer))
+
+
+def _to_geojson(package: Path, layer: str, target: Path) -> None:
     """Copy a layer to GeoJSON: in longitude and latitude, as the standard requires, if it has a CRS."""
     import pyogrio
 
-    with _writing(target), pyogrio.open_arrow(package, layer=layer, batch_size=8192) as (about, reader):
+    with pyogrio.open_arrow(package, layer=layer, batch_size=8192) as (about, reader):
         geometry = {key: about[key] for key in ("geometry_name", "geometry_type", "crs") if about["geometry_type"]}
         standard = {"RFC7946": "YES", "COORDINATE_PRECISION": "9"} if about["crs"] else {}
         pyogrio.write_arrow(reader, target, layer, "GeoJSON", layer_options=standard, **geometry)
 
 
-def to_parquet(package: Path, layer: str, target: Path) -> None:
+def _to_parquet(package: Path, layer: str, target: Path) -> None:
     """Copy a layer to GeoParquet."""
     import pyarrow as pa
     import pyogrio
     from pyarrow import parquet
 
-    with (
-        _writing(target),
-        pyogrio.open_arrow(package, layer=layer, batch_size=8192, use_pyarrow=True) as (about, reader),
-    ):
+    with pyogrio.open_arrow(package, layer=layer, batch_size=8192, use_pyarrow=True) as (about, reader):
         schema = pa.schema(
             pa.field("geometry", pa.binary()) if one.name == about["geometry_name"] else one.remove_metadata()
             for one in reader.schema
@@ -150,4 +158,4 @@ def to_parquet(package: Path, layer: str, target: Path) -> None:
                 writer.write_batch(pa.record_batch(batch.columns, names=schema.names).cast(schema))
 
 
-COPIES = {"geojson": to_geojson, "parquet": to_parquet}
+COPIES = {".csv": to_csv, ".geojson": _to_geojson, ".parquet": _to_parquet}

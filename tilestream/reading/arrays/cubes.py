@@ -14,6 +14,7 @@ from tilestream.errors import StoppedError, TilestreamError, if_imported, warn
 from tilestream.geo.grid import Grid
 from tilestream.reading.bands import RGB, Band, named
 from tilestream.reading.choices import Reading
+from tilestream.reading.open_files import files_kept_open
 from tilestream.reading.scene import Scene
 from tilestream.reading.validity import judged, working_dtype
 from tilestream.tiling.packed import Packed
@@ -46,7 +47,8 @@ class Cube:
         key = dict(zip(reversed(self.axes), reversed((slice(span.start, span.stop), *window.slices)), strict=False))
         part = self.data[tuple(key[axis] for axis in sorted(key))]
         try:
-            pixels = _computed(part) if is_dask_collection(part) else np.asanyarray(part)
+            with files_kept_open():
+                pixels = _computed(part) if is_dask_collection(part) else np.asanyarray(part)
         except (OSError, RuntimeError) as error:
             raise StoppedError(f"Cannot read {window} of {self.name}: {error}.") from error
         pixels = pixels.astype(self.dtype, copy=False).transpose(self.axes).reshape(-1, *window.shape)

@@ -13,9 +13,10 @@ from typing import IO
 from tilestream.engine.plan import format_bytes
 from tilestream.errors import TilestreamError
 from tilestream.reading.files import vsi
-from tilestream.reading.files.handles import is_remote, settings, short_name
+from tilestream.reading.files.handles import settings
 from tilestream.reading.scene import Scene
 from tilestream.storage.folder import Folder
+from tilestream.storage.paths import is_clutter, is_remote, plain_path, short_name, system_path
 from tilestream.tiling.raster import Block, Raster
 from tilestream.tiling.window import Window
 
@@ -38,7 +39,7 @@ class Archive:
         """The scene, with this archive as the origin of what was unpacked, which lasts as long as it is read."""
         if self.scratch is None:
             return scene
-        origins = [one for one in scene.origins if not (isinstance(one, str) and one.startswith(self.root))]
+        origins = [one for one in scene.origins if not (isinstance(one, str) and plain_path(one).startswith(self.root))]
         return replace(scene, raster=_Holding(scene.raster, self.scratch), origins=(*origins, self.path))
 
 
@@ -58,7 +59,7 @@ def open_archive(path: str, scratch: str | None) -> Archive:
         if not is_remote(path) and _worth_unpacking(path):
             folder = Folder.temporary(None if scratch and is_remote(scratch) else scratch)
             _unpack(path, folder)
-            return Archive(path, folder.url, sorted(map(str, folder.files())), folder)
+            return Archive(path, folder.url, sorted(map(system_path, folder.files())), folder)
     except (OSError, EOFError, RuntimeError, zlib.error, zipfile.BadZipFile, tarfile.TarError) as error:
         cause = str(error).splitlines()[0].rstrip(":.")
         raise TilestreamError(
@@ -96,14 +97,14 @@ def _worth_unpacking(path: str) -> bool:
 
 
 def _is_plain(name: str) -> bool:
-    """Whether a member's name stays inside the archive's folder, and is no resource fork of macOS."""
+    """Whether a member's name stays inside the archive's folder, and is no clutter."""
     path = PureWindowsPath(name)
-    return not path.anchor and not {"..", "__MACOSX"} & set(path.parts) and not path.name.startswith("._")
+    return not path.anchor and ".." not in path.parts and not any(map(is_clutter, path.parts))
 
 
 def _unpack(path: str, folder: Folder) -> None:
-    Path(folder.url).mkdir(parents=True)
-    room, total = min(_room(path), shutil.disk_usage(folder.url).free // 2), 0
+    folder.path.mkdir(parents=True)
+    room, total = min(_room(path), shutil.disk_usage(folder.path).free // 2), 0
     for count, (name, size, stream) in enumerate(_members(path)):
         if (total := total + size) > room or count >= MOST_FILES:
             raise TilestreamError(
@@ -111,8 +112,8 @@ def _unpack(path: str, folder: Folder) -> None:
                 f"it in {folder.parent.url}. Unpack it yourself, and give the folder."
             )
         if _is_plain(name):
-            Path(folder.url, name).parent.mkdir(parents=True, exist_ok=True)
-            with Path(folder.url, name).open("wb") as file:
+            (folder / name).path.parent.mkdir(parents=True, exist_ok=True)
+            with (folder / name).path.open("wb") as file:
                 shutil.copyfileobj(stream, file, 2**20)
 
 

@@ -1,5 +1,6 @@
 """NetCDF files and Zarr stores, read through xarray."""
 
+import os
 import posixpath
 import warnings
 from collections.abc import Callable
@@ -11,6 +12,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 import zarr
+from xarray.backends import CachingFileManager, NetCDF4DataStore
 
 from tilestream.errors import TilestreamError
 from tilestream.guesses import guess
@@ -20,10 +22,12 @@ from tilestream.reading.arrays.dataarrays import open_labelled
 from tilestream.reading.arrays.datasets import open_groups
 from tilestream.reading.arrays.reference import mapping_name
 from tilestream.reading.choices import Reading
-from tilestream.reading.files.gdal import short_name
+from tilestream.reading.files.netcdf import open_netcdf_file
+from tilestream.reading.open_files import close_when_idle
 from tilestream.reading.scene import Scene
 from tilestream.storage.completion import refuse_unfinished
 from tilestream.storage.folder import Folder
+from tilestream.storage.paths import short_name
 
 _AS_STORED: dict[str, Any] = {"mask_and_scale": False, "decode_timedelta": False, "cache": False}
 _DEFAULT_ZERO = "Zarr's fill_value, which is 0 by default"
@@ -34,13 +38,15 @@ def open_netcdf(path: str, reading: Reading) -> Scene:
 
     name = short_name(path)
     try:
-        groups = _with_times(partial(xr.open_groups, path, engine="netcdf4", **_AS_STORED))
+        close_when_idle(file := CachingFileManager(open_netcdf_file, path))
+        stores = {group: NetCDF4DataStore(file, group) for group in _group_paths(file.acquire())}
+        groups = {group: _with_times(partial(xr.open_dataset, one, **_AS_STORED)) for group, one in stores.items()}
     except (OSError, ValueError) as error:
         raise TilestreamError(f"Cannot open {name} as NetCDF: {error}.") from None
     variables = [one.variable for group in groups.values() for one in group.data_vars.values()]
     # The classic format stores plain arrays, whose missing end is read as zeros.
-    with Path(path).open("rb") as file:
-        classic = file.read(3) == b"CDF"
+    with Path(path).open("rb") as stream:
+        classic = stream.read(3) == b"CDF"
     needed = sum(one.size * one.encoding.get("dtype", one.dtype).itemsize for one in variables)
     if classic and Path(path).stat().st_size < needed:
         raise TilestreamError(f"{name} is cut short: its variables need {needed:,} bytes.")
@@ -49,6 +55,10 @@ def open_netcdf(path: str, reading: Reading) -> Scene:
         if one.dtype.kind in "iu" and one.dtype.itemsize > 1 and "_FillValue" not in one.attrs:
             one.encoding["unwritten"] = [(default_fillvals[one.dtype.str[1:]], "NetCDF's default fill")]
     return replace(open_groups(groups, reading, name, form="NetCDF"), origins=(path,), form="NetCDF")
+
+
+def _group_paths(group: Any) -> list[str]:
+    return [group.path, *(path for inner in group.groups.values() for path in _group_paths(inner))]
 
 
 def _with_times(opener: Callable[..., Any]) -> Any:
@@ -61,13 +71,13 @@ def _with_times(opener: Callable[..., Any]) -> Any:
 
 def open_zarr(path: str, reading: Reading) -> Scene:
     """Open a store, or one group or array of it."""
-    name, (root, inner) = short_name(path), _root_of(path.replace("\\", "/").rstrip("/"))
-    for folder in {path, root}:
-        refuse_unfinished(Folder(folder))
+    name, (root, inner) = short_name(path), _root_of(store := Folder.at(path))
+    for folder in {store, root}:
+        refuse_unfinished(folder)
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Object at .* is not recognized")  # GDAL leaves a file of its own there.
-            node = zarr.open(path, mode="r", **Folder(path).zarr_options)
+            node = zarr.open(store.location, mode="r", **store.zarr_options)
             if isinstance(node, zarr.Array) and not (inner and _dims(node)):
                 scene = as_rgb_if_plain(open_labelled(_with_fill(_bare(node), node), reading, name, form="Zarr"))
             else:
@@ -81,33 +91,32 @@ def open_zarr(path: str, reading: Reading) -> Scene:
     return replace(scene, origins=(path,), form="Zarr")
 
 
-def _root_of(path: str) -> tuple[str, str]:
+def _root_of(node: Folder) -> tuple[Folder, str]:
     """The outermost group that holds a node, and the node's path in it."""
-    root = path
-    while not root.lower().endswith(".zarr") and not root.rpartition("/")[0].endswith(":/"):
-        parent = root.rpartition("/")[0]
-        if not parent or not any(Folder(parent).get(mark) for mark in (".zgroup", "zarr.json")):
+    root = node
+    while not root.name.lower().endswith(".zarr") and root.parent != root and not root.parent.url.endswith(":/"):
+        if not any(root.parent.get(mark) for mark in (".zgroup", "zarr.json")):
             break
-        root = parent
-    return root, path[len(root) :].strip("/")
+        root = root.parent
+    return root, node.url[len(root.url) :].replace(os.sep, "/").strip("/")
 
 
-def _zarr_groups(root: str, inner: str, node: zarr.Array | zarr.Group) -> dict[str, xr.Dataset]:
+def _zarr_groups(root: Folder, inner: str, node: zarr.Array | zarr.Group) -> dict[str, xr.Dataset]:
     """A node's ancestors and, if it is a group, itself and all the groups in it."""
     steps = inner.split("/") if inner else []
     paths = ["/".join(steps[:n]) for n in range(len(steps))]
     if isinstance(node, zarr.Group):
         members = node.members(max_depth=None)
         paths += [inner, *sorted(posixpath.join(inner, key) for key, one in members if isinstance(one, zarr.Group))]
-    groups = {f"/{path}": _zarr_group(f"{root}/{path}".rstrip("/")) for path in paths}
+    groups = {f"/{path}": _zarr_group(root / path if path else root) for path in paths}
     # A grid mapping may be named by a path into another branch.
     names = [posixpath.join(path, mapping_name(one) or "_") for path, group in groups.items() for one in group.values()]
     further = {posixpath.dirname(posixpath.normpath(name)) for name in names} - groups.keys()
-    return groups | {path: _zarr_group(root + path) for path in further if Folder(root + path).exists()}
+    return groups | {path: _zarr_group(root / path[1:]) for path in further if (root / path[1:]).exists()}
 
 
-def _zarr_group(path: str) -> xr.Dataset:
-    options = Folder(path).zarr_options
+def _zarr_group(folder: Folder) -> xr.Dataset:
+    path, options = folder.location, folder.zarr_options
     group = zarr.open_group(path, mode="r", use_consolidated=False, **options)
     arrays = dict(sorted(group.arrays()))
     if all(_dims(one) is not None or not one.ndim for one in arrays.values()):

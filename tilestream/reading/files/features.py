@@ -12,8 +12,10 @@ from rasterio.crs import CRS
 from tilestream.errors import TilestreamError, listing, suggestion
 from tilestream.geo.grid import Bounds
 from tilestream.reading.files.fields import fields_of, free_names, storable
-from tilestream.reading.files.handles import fetch, is_remote, short_name
+from tilestream.reading.files.handles import fetch
 from tilestream.storage.folder import Folder
+from tilestream.storage.integrity import check_rows
+from tilestream.storage.paths import is_remote, local_path, short_name, system_path
 
 SHAPEFILE_PARTS = (".shx", ".dbf", ".prj", ".cpg")
 BATCH_FEATURES = 8192
@@ -48,6 +50,7 @@ class VectorLayer:
             self.geometry = f"Multi{self.geometry}"
         if not about["capabilities"]["fast_spatial_filter"]:  # Every window would parse the whole file.
             self.path = _indexed_copy(self.path, self.layer, self.scratch)
+            check_rows(Path(self.path), self.layer, about["features"])
             about = _describe(self.path, None, None)[1]
         self.count = about["features"]
         self.bounds: Bounds | None = about["total_bounds"] if self.count else None
@@ -181,14 +184,14 @@ def layers_of(path: str) -> list[str]:
 def local_copy(path: str, scratch: Folder) -> str:
     """pyogrio has a GDAL of its own, with other settings and a cache that cannot be emptied, so URLs are fetched."""
     if not is_remote(path):
-        return path if path.startswith("/vsi") else str(Path(path).expanduser().absolute())
+        return path if path.startswith("/vsi") else system_path(local_path(path))
     name = Path(short_name(path))
     for suffix in (name.suffix, *SHAPEFILE_PARTS * (name.suffix == ".shp")):
         if content := fetch(path.replace(name.name, name.stem + suffix)):
             scratch.put(name.stem + suffix, content)
         elif suffix == name.suffix:
             raise TilestreamError(f"Cannot fetch {path}. Check the address, or download the file.")
-    return (scratch / name.name).url
+    return (scratch / name.name).location
 
 
 def _describe(path: str, layer: str | None, field: str | None) -> tuple[str, dict[str, Any]]:
@@ -215,7 +218,7 @@ def _indexed_copy(path: str, layer: str, scratch: Folder) -> str:
     import pyogrio
 
     scratch.put("made", b"")
-    copy, options = (scratch / "indexed.gpkg").url, {"FID": "tilestream_row", "GEOMETRY_NAME": "tilestream_shape"}
+    copy, options = (scratch / "indexed.gpkg").location, {"FID": "tilestream_row", "GEOMETRY_NAME": "tilestream_shape"}
     with pyogrio.open_arrow(path, layer=layer, batch_size=BATCH_FEATURES, use_pyarrow=True) as (about, reader):
         names = free_names(reader.schema.names, options.values())
         schema = pa.schema(one.with_name(name) for one, name in zip(reader.schema, names, strict=True))

@@ -18,18 +18,11 @@ from tilestream.guesses import guess
 from tilestream.reading.bands import RGB, ROLES, Band, code, named
 from tilestream.reading.choices import Reading
 from tilestream.reading.combined import Stack
-from tilestream.reading.files.handles import (
-    borrowed,
-    is_remote,
-    look_round,
-    new_token,
-    open_dataset,
-    settings,
-    short_name,
-)
+from tilestream.reading.files.handles import borrowed, look_round, new_token, open_dataset, settings
 from tilestream.reading.files.provenance import files_of
 from tilestream.reading.scene import Scene
 from tilestream.reading.validity import judged, working_dtype
+from tilestream.storage.paths import is_remote, short_name
 from tilestream.tiling.packed import Packed
 from tilestream.tiling.raster import Access, Block, Layout, Raster, Source
 from tilestream.tiling.window import Shape, Window

@@ -9,7 +9,6 @@ from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import partial
-from pathlib import Path
 
 import rasterio
 from rasterio.env import get_gdal_config
@@ -22,9 +21,9 @@ from tilestream.engine.sweep import Guard
 from tilestream.errors import FILTERS, redact
 from tilestream.reading.cache import cache_limit
 from tilestream.reading.files import vsi
+from tilestream.reading.open_files import close_idle, files_kept_open, leave_idle, take_idle
 from tilestream.storage.folder import s3_endpoint
-
-MOST_IDLE = 64
+from tilestream.storage.paths import is_remote
 
 _SETTINGS = {
     # dask's threads are the only ones; GDAL's own would take memory that the plan does not count.
@@ -47,16 +46,7 @@ _NETWORK = {
 _SOUGHT = ("{}", "{}.aux.xml", "{}.aux", "{}.AUX", "{}.msk", "{}.MSK", ".aux", ".AUX", ".xml", ".XML")
 
 _lock = threading.Lock()
-_idle: list[tuple[str, DatasetReader]] = []
 _epochs = [""]
-
-
-def is_remote(path: str) -> bool:
-    return bool(re.search(r"(?<![a-z])(?!vrt:|zip:|tar:|file:)[a-z][a-z0-9]+://|/vsi(curl|s3|gs|az|adls|oss)", path))
-
-
-def short_name(path: str) -> str:
-    return redact(path).rstrip("/").rsplit("/", 1)[-1] if is_remote(path) else Path(path).name
 
 
 @contextmanager
@@ -123,7 +113,7 @@ def new_token() -> str:
 def _catch_up(epoch: str) -> None:
     with _lock:
         if epoch not in _epochs:
-            _epochs[:] = [*_epochs[-MOST_IDLE:], epoch]
+            _epochs[:] = [*_epochs[-64:], epoch]
             with settings(""):  # GDAL settles the size of that cache when it is first touched.
                 vsi.forget()
 
@@ -132,34 +122,28 @@ def _catch_up(epoch: str) -> None:
 def borrowed(path: str, token: str, **more: str) -> Iterator[DatasetReader]:
     """An open dataset for this thread alone. `token` tells apart two files that had the same path in turn."""
     _catch_up(token.partition("/")[0])
-    with _lock:
-        place = next((n for n in reversed(range(len(_idle))) if _idle[n][0] == token), None)
-        dataset = None if place is None else _idle.pop(place)[1]
-    with settings(path, **more):
-        dataset = dataset or open_dataset(path)
+    with files_kept_open(), settings(path, **more):
+        dataset = take_idle(token) or open_dataset(path)
         try:
             yield dataset
         except BaseException:
             dataset.close()
             raise
-    with _lock:
-        _idle.append((token, dataset))
-        if len(_idle) > MOST_IDLE:
-            _idle.pop(0)[1].close()
-
-
-def close_idle() -> None:
-    with _lock:
-        while _idle:
-            _idle.pop()[1].close()
+        leave_idle(token, dataset)
 
 
 @contextmanager
 def reading_within(cache_bytes: int, scheduler: Scheduler) -> Iterator[Guard]:
     """Limit this process's cache for a run, and close the files afterwards. Give the same limit for its tasks."""
     try:
-        with cache_limit(cache_bytes):
-            yield partial(cache_limit, cache_bytes)
+        with _in_task(cache_bytes):
+            yield partial(_in_task, cache_bytes)
     finally:
         close_idle()
         scheduler.everywhere(close_idle)
+
+
+@contextmanager
+def _in_task(cache_bytes: int) -> Iterator[None]:
+    with cache_limit(cache_bytes), files_kept_open(close=False):
+        yield

@@ -1,9 +1,13 @@
 """Telling a NetCDF file that xarray can read, and mending GDAL's reading of one that it cannot reach."""
 
+import ctypes
+import mmap
 import re
+import sys
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from affine import Affine
 
@@ -19,6 +23,19 @@ def is_netcdf(path: str) -> bool:
             return True
         return start.startswith(b"\x89HDF") and b"_NCProperties" in start and b"grid_mapping" in start
     return False
+
+
+def open_netcdf_file(path: str) -> Any:
+    """netCDF4 takes only ASCII paths on Windows. Most disks keep such a short name. If not, the file is mapped."""
+    from netCDF4 import Dataset
+
+    if sys.platform == "win32" and not path.isascii():
+        short = ctypes.create_unicode_buffer(2**15)
+        if ctypes.windll.kernel32.GetShortPathNameW(path, short, len(short)) and short.value.isascii():
+            return Dataset(short.value)
+        with Path(path).open("rb") as file:
+            return Dataset("mapped", memory=mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
+    return Dataset(path)
 
 
 def in_crs_units(scene: Scene, path: str) -> Scene:

@@ -9,8 +9,9 @@ from xml.etree import ElementTree
 from rasterio.errors import RasterioError
 from rasterio.io import DatasetReader
 
-from tilestream.reading.files.handles import is_remote, open_dataset
+from tilestream.reading.files.handles import open_dataset
 from tilestream.storage.identity import stored_at
+from tilestream.storage.paths import is_remote
 
 MOST_OPENED = 100
 """Of a larger mosaic only the sources that are VRTs are opened, and the sidecars of the rest go unlisted."""

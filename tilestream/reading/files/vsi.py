@@ -12,6 +12,8 @@ from typing import Any
 import rasterio
 from rasterio import _base
 
+from tilestream.storage.paths import is_clutter
+
 MOST_BYTES = 200 * 10**6
 _SYSTEMS = {"s3": "/vsis3/", "gs": "/vsigs/", "az": "/vsiaz/"}
 _EXISTS = 1
@@ -41,7 +43,7 @@ def read(path: str) -> bytes | None:
 def walk(folder: str) -> list[str]:
     """The files under a folder, by their names within it."""
     names = _strings(_function("VSIReadDirRecursive", _Texts)(gdal_name(folder).encode()))
-    return sorted(name for name in names if not name.endswith("/"))
+    return sorted(name for name in names if not name.endswith("/") and not any(map(is_clutter, name.split("/"))))
 
 
 def version(path: str) -> list[str]:

@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from tilestream.reading.files.handles import short_name
 from tilestream.reading.products import hls, landsat, sentinel1, sentinel2, stac
 from tilestream.reading.products.product import Delivery, Product
+from tilestream.storage.paths import short_name
 
 KNOWN = (landsat, sentinel2, hls, sentinel1)
 

@@ -7,7 +7,6 @@ from dataclasses import replace
 import numpy as np
 
 from tilestream.reading.bands import ROLES, Band, code
-from tilestream.reading.files.handles import short_name
 from tilestream.reading.products.product import (
     SPECIFIED,
     Delivery,
@@ -18,6 +17,7 @@ from tilestream.reading.products.product import (
     grouped,
     reflectance,
 )
+from tilestream.storage.paths import short_name
 
 LEVEL_2 = 2.75e-5, -0.2
 _NAME = re.compile(

@@ -1,5 +1,6 @@
 """What a product's own file says of it, before any raster is opened. `hls.py` is the pattern."""
 
+import os
 import re
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -7,9 +8,10 @@ from typing import NamedTuple
 
 from tilestream.errors import redact
 from tilestream.reading.bands import Band
-from tilestream.reading.files.handles import fetch, is_remote, short_name
+from tilestream.reading.files.handles import fetch
 from tilestream.reading.products.clouds import Decoder
 from tilestream.reading.scene import Scene
+from tilestream.storage.paths import WINDOWS, is_remote, plain_path, short_name, system_path
 
 APART = {"pan", "thermal", "thermal2"}
 SPECIFIED = "the product's specification"
@@ -82,6 +84,8 @@ def beside(path: str, name: str, up: int = 0) -> str:
     """A URL keeps its query, which may sign a whole folder."""
     address, mark, query = path.partition("?") if path.startswith("http") else (path, "", "")
     folder = re.sub(rf"(?:[/\\]+[^/\\]*){{1,{up + 1}}}$", "", address)
+    if WINDOWS and not is_remote(path) and not path.startswith("/vsi"):
+        return system_path(f"{plain_path(folder)}/{name}") + os.sep * (not name)
     return f"{folder}/{name}{mark}{query}"
 
 
@@ -94,7 +98,7 @@ def grouped(files: Iterable[Named], product: Callable[[Named], str]) -> list[lis
     for key, group in groups.items():
         twice = len({file.parts[0] for file in group}) < len(group)
         for file in group:
-            folder = re.sub(r"[/\\](R\d0m|qi)/$", "/", redact(beside(file.path, "")))
+            folder = re.sub(r"([/\\](R\d0m|qi))?[/\\]$", "", plain_path(redact(beside(file.path, ""))))
             products.setdefault((key, twice and folder), []).append(file)
     return list(products.values())
 

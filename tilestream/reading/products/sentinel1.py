@@ -13,11 +13,11 @@ from tilestream.guesses import guess
 from tilestream.reading.bands import RADAR, Band
 from tilestream.reading.combined import Stack
 from tilestream.reading.files.gdal import control_points
-from tilestream.reading.files.handles import short_name
 from tilestream.reading.products.product import SPECIFIED, Delivery, Member, Product, beside, grouped
 from tilestream.reading.scene import Scene
 from tilestream.reading.swaths import Swath, spread
 from tilestream.reading.warping import Warped
+from tilestream.storage.paths import short_name
 from tilestream.tiling.raster import Block
 
 _NAME = re.compile(

@@ -10,7 +10,6 @@ import numpy as np
 
 from tilestream.errors import redact
 from tilestream.reading.bands import ROLES, Band, code
-from tilestream.reading.files.handles import is_remote, short_name
 from tilestream.reading.products.product import (
     Delivery,
     Member,
@@ -22,6 +21,7 @@ from tilestream.reading.products.product import (
     grouped,
     reflectance,
 )
+from tilestream.storage.paths import is_remote, short_name
 
 _NAME = re.compile(
     r"(?:(?P<product>(?:L2A_)?T\d\d[A-Z]{3}_\d{8}T\d{6}|S2[A-D]_[\w.]+?)_)?"

@@ -15,9 +15,10 @@ from urllib.parse import unquote, urljoin
 from tilestream.errors import TilestreamError, listing, redact, redacted
 from tilestream.guesses import guess
 from tilestream.reading.bands import RADAR, Band, named, role_of
-from tilestream.reading.files.handles import fetch, is_remote, short_name
+from tilestream.reading.files.handles import fetch
 from tilestream.reading.products import landsat, sentinel2
 from tilestream.reading.products.product import APART, Delivery, Member, Product, Quality, beside
+from tilestream.storage.paths import is_remote, local_path, matching, short_name, system_path
 
 SOURCE = "the STAC item"
 QUALITY = {"scl": sentinel2.scene_classes, "qa_pixel": landsat.collection_2}
@@ -69,11 +70,11 @@ class Item:
         return all(is_remote(href) == is_remote(self.path or "") for href in raster_addresses(self.located()))
 
     def _address(self, href: str) -> str:
-        href = href.removeprefix("file://")
+        href = local_path(href)
         if self.path and self.path.startswith("http"):
             return beside(self.path, href.removeprefix("./")) if href.startswith("./") else urljoin(self.path, href)
         if is_remote(href) or Path(href).is_absolute() or not self.path:
-            return href if is_remote(href) else os.path.abspath(href)  # noqa: PTH100
+            return href if is_remote(href) else system_path(href)
         parts = [part for part in href.split("/") if part not in (".", "..")]
         return beside(self.path, "/".join(parts), href.split("/").count(".."))
 
@@ -199,11 +200,7 @@ def items_beside(product: Product, delivery: Delivery) -> Iterator[Item]:
     folder = redact(beside(near, ""))
     paths = [path for path in delivery.paths if path.lower().endswith(".json") and beside(path, "") == folder]
     if not paths:
-        paths = (
-            [beside(near, f"{short_name(folder)}.json")]
-            if is_remote(near)
-            else list(map(str, Path(folder).glob("*.json")))
-        )
+        paths = [beside(near, f"{short_name(folder)}.json")] if is_remote(near) else matching(f"{folder}*.json")
     return (item for path in sorted(paths) for item in items_in(path))
 
 

@@ -6,12 +6,12 @@ from dataclasses import replace
 from tilestream.guesses import guess
 from tilestream.reading.bands import sensor_of
 from tilestream.reading.choices import Reading
-from tilestream.reading.files.handles import is_remote, short_name
 from tilestream.reading.products import catalogue, stac
 from tilestream.reading.products.clouds import clear_in
 from tilestream.reading.products.product import Product
 from tilestream.reading.products.raising import is_too_low
 from tilestream.reading.scene import Scene
+from tilestream.storage.paths import is_remote, short_name
 
 
 def single_bands(products: Sequence[Product]) -> dict[str, Product]:

@@ -1,0 +1,31 @@
+"""Locks on files, which the system frees when a process dies."""
+
+import errno
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from tilestream.storage.paths import WINDOWS
+
+_NO_LOCKS = {errno.ENOLCK, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP, errno.EINVAL}
+
+
+@contextmanager
+def file_lock(path: Path, timeout: float) -> Iterator[bool]:
+    """Give whether the lock is held, which it is not on a drive that has none. Raise TimeoutError if another has it."""
+    from filelock import FileLock
+
+    lock = FileLock(path)
+    try:
+        lock.acquire(timeout, poll_interval=0.002)
+    except (OSError, NotImplementedError) as error:
+        if getattr(error, "errno", errno.ENOSYS) not in _NO_LOCKS:
+            raise
+    try:
+        yield lock.is_locked
+    finally:
+        if WINDOWS:  # There a file cannot be deleted while it is held, and elsewhere it is not safe to once it is free.
+            lock.release()
+        with suppress(OSError):
+            path.unlink()
+        lock.release()

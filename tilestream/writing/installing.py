@@ -1,0 +1,126 @@
+"""Putting finished files in the place of earlier ones: all of them, or none."""
+
+import os
+import tempfile
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from tilestream.errors import StoppedError, TilestreamError
+from tilestream.storage.folder import Folder, sync
+from tilestream.storage.identity import overlap
+from tilestream.storage.paths import WINDOWS, patiently, plain_path
+
+GEOTIFFS = (".tif", ".tiff")
+_GDAL = (".aux.xml", ".ovr", ".ovr.aux.xml", ".msk", ".msk.aux.xml", ".msk.ovr", ".aux", ".vat.dbf")
+_COMPANIONS = dict.fromkeys((*GEOTIFFS, ".png", ".vrt"), (*_GDAL, ".OVR", ".MSK", ".AUX")) | {
+    ".gpkg": ("-wal", "-shm", "-journal", ".aux.xml")
+}
+Move = tuple[Path, Path]
+
+
+def with_companions(files: Iterable[Folder]) -> list[Folder]:
+    """Each file, and what GDAL or SQLite would take for a part of it."""
+    return [Folder(one.url + end) for one in files for end in ("", *_COMPANIONS.get(Path(one.name).suffix.lower(), ()))]
+
+
+def protect(inputs: Iterable[Any], outputs: Sequence[Folder]) -> None:
+    """Refuse to write or remove anything that is an input, holds one, or lies inside one."""
+    # Of what does not exist, only the place matters.
+    doomed = [one for one in with_companions(outputs) if one in outputs or one.remote or one.exists()]
+    for path in dict.fromkeys(one for one in inputs if isinstance(one, str)):
+        for output in doomed:
+            if overlap(output.url, path):
+                raise TilestreamError(f"The output {output.url} would overwrite the input {path}. Choose another.")
+
+
+def refuse_open(outputs: Iterable[Folder]) -> None:
+    """Windows cannot replace a file that a program has open. Renaming it to its own name tells whether one has."""
+    for file in (file for output in with_companions(outputs) for file in output.files()) if WINDOWS else ():
+        try:
+            patiently(os.rename, file, file)
+        except PermissionError as error:
+            raise _in_use(file, error) from None
+        except FileNotFoundError:
+            continue
+
+
+def _in_use(file: Path, error: OSError) -> StoppedError:
+    advice = " If it is open in another program, such as a GIS, close it there." * isinstance(error, PermissionError)
+    return StoppedError(f"Cannot replace {plain_path(str(file))}: {str(error.strerror).rstrip('.')}.{advice}")
+
+
+def replacements(drafts: Mapping[Folder, Path], stale: Iterable[Folder], aside: Path) -> list[Move]:
+    """The moves that put local drafts and their companions in place, the last draft last, and earlier files `aside`."""
+    new = [
+        (file, Folder(target.url + end).path)
+        for target, draft in drafts.items()
+        for end in (*_GDAL, "")
+        if (file := Path(f"{draft}{end}")).exists()
+    ]
+    for file, _ in new:
+        sync(file)
+    # On a disk that ignores case, FILE.ovr is also FILE.OVR.
+    files = [one.path for one in with_companions([*stale, *drafts]) if one.path.is_file()]
+    old = {(file.name.lower(), file.stat().st_ino): file for file in reversed(files)}
+    return [(file, aside / file.name) for file in old.values()] + new
+
+
+def move_together(moves: Sequence[Move]) -> None:
+    """Make all these moves or, if one fails, undo them. Once the last is made they all stand.
+
+    The last replaces its target at once, so a single file is never missing, even if the process is killed.
+    """
+    moves = [move for move in moves[:-1] if move[0] != moves[-1][1]] + [moves[-1]]
+    begun: list[Move] = []
+    try:
+        for source, target in moves:
+            begun.append((source, target))
+            target.parent.mkdir(exist_ok=True)
+            patiently(os.replace, source, target)
+    except BaseException as error:
+        if len(begun) < len(moves) or os.path.lexists(moves[-1][0]):
+            for source, target in reversed(begun):
+                with suppress(OSError):
+                    if not os.path.lexists(source):
+                        patiently(os.replace, target, source)
+                    target.parent.rmdir()  # If it was made for this.
+        if isinstance(error, OSError):
+            source, target = begun[-1]
+            raise _in_use(target if target.is_file() else source, error) from None
+        raise
+    for folder in {target.parent for _, target in moves}:
+        sync(folder)
+
+
+def upload(drafts: Mapping[Folder, Path], stale: Iterable[Folder]) -> None:
+    """Object storage cannot rename, but each file appears whole."""
+    for old in with_companions([*stale, *drafts]):
+        if old not in drafts and old.exists() and not old.names():
+            old.remove()
+    for target, draft in drafts.items():
+        for end in (*_GDAL, ""):
+            if (file := Path(f"{draft}{end}")).exists():
+                target.parent.take(target.name + end, file)
+
+
+@contextmanager
+def new_file(target: Folder, overwrite: bool, inputs: Iterable[Any]) -> Iterator[Path]:
+    """A path to write to, which becomes the target only if all goes well."""
+    protect(inputs, [target])
+    if target.exists() and (target.names() or not overwrite):
+        raise TilestreamError(f"{target.url} exists already. Choose another name, or give --overwrite for a file.")
+    refuse_open([target])
+    try:
+        if not target.remote:
+            target.parent.path.mkdir(parents=True, exist_ok=True)
+        beside = None if target.remote else target.parent.path
+        with tempfile.TemporaryDirectory(prefix=".tilestream-", dir=beside, ignore_cleanup_errors=True) as folder:
+            yield (draft := (Folder.at(folder) / target.name).path)
+            if target.remote:
+                upload({target: draft}, ())
+            else:
+                move_together(replacements({target: draft}, (), Path(folder, "replaced")))
+    except OSError as error:
+        raise StoppedError(f"Cannot write {target.url}: {error.strerror or error}.") from None
