@@ -4,6 +4,7 @@ import os
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import tilestream as ts
@@ -12,8 +13,15 @@ from tilestream.demo.files import write_scene
 from tilestream.demo.tour import tour
 
 
+def noise(pixels):
+    """Zstandard stores it as it is, so that each chunk ends as its tile does."""
+    values = np.random.default_rng(0).integers(0, 255, pixels.shape[1:], "uint8")
+    values[-1, -1] = 0x1A
+    return values
+
+
 def run_every_step(scene, out):
-    ts.Pipeline(tour().stages).run(scene, out, tile=64, report=False)
+    ts.Pipeline([*tour().stages, ts.Map(noise, dtype="uint8")]).run(scene, out, tile=256, report=False)
 
 
 @pytest.mark.skipif("TILESTREAM_LINUX_RESULT" not in os.environ, reason="it needs a result that Linux has made")

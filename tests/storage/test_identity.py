@@ -16,6 +16,7 @@ from tests.scenes import UTM, command, speckle, stored, write_raster
 from tilestream.reading.fingerprint import fingerprint
 from tilestream.reading.sources import as_scene
 from tilestream.storage.identity import overlap, stored_at
+from tilestream.storage.paths import WINDOWS
 from tilestream.writing.destination import Destination
 
 QUICK = ("--classes", 2, "--no-report", "--quiet")
@@ -60,14 +61,16 @@ def test_an_object_is_known_by_each_of_its_addresses():
 
 def routes(scene):
     folder = scene.parent
-    (folder / "link").symlink_to(folder)
+    link = "." if WINDOWS else "link"  # There only an administrator may make one.
+    if not WINDOWS:
+        (folder / link).symlink_to(folder)
     (folder / "hard.tif").hardlink_to(scene)
     with rasterio.open(scene) as file, WarpedVRT(file) as warped:
         rasterio.shutil.copy(warped, folder / "warped.vrt", driver="VRT")
-    deep = vrt(folder / "c.vrt", vrt(folder / "b.xml", vrt(folder / "a.vrt", "./link//scene.tif").name).name)
+    deep = vrt(folder / "c.vrt", vrt(folder / "b.xml", vrt(folder / "a.vrt", f"./{link}//scene.tif").name).name)
     spelled = [f"GTIFF_DIR:1:{scene}", f"vrt://{scene}?bands=1", f"/vsisubfile/0,{scene}"]
     inner = [vrt(folder / f"{number}.vrt", name) for number, name in enumerate(spelled)]
-    return [folder / "link" / "scene.tif", folder / "hard.tif", folder / "warped.vrt", deep, *spelled, *inner]
+    return [folder / link / "scene.tif", folder / "hard.tif", folder / "warped.vrt", deep, *spelled, *inner]
 
 
 def test_an_input_is_neither_replaced_nor_changed_unseen_by_any_route(tmp_path):
@@ -121,9 +124,9 @@ def test_every_file_is_flushed_before_the_record_is_written(tmp_path, out, monke
     )
     command("regions", write_raster(tmp_path / "scene.tif", speckle() // 60), "-o", out, "--tile", 16, "--no-report")
     paths = [out, out.with_suffix(".gpkg"), *(path for path in out.rglob("*") if path != out / ".zattrs")]
-    assert {path.stat().st_ino for path in paths} <= early
+    assert {path.stat().st_ino for path in paths if path.is_file() or not WINDOWS} <= early
     assert (out / ".zattrs").stat().st_ino in early
-    assert out.stat().st_ino in late
+    assert WINDOWS or out.stat().st_ino in late  # Windows cannot flush a folder.
 
 
 def test_chunks_that_a_power_cut_emptied_are_made_again(tmp_path, out, monkeypatch):

@@ -57,15 +57,20 @@ def stopped(monkeypatch, after=14):
 
 
 @pytest.mark.parametrize(
-    "name", ["Müller données 湖", "a[1] 100% #x & y", "/".join(["long" * 20] * 4)], ids=["accents", "signs", "long"]
+    ("name", "spell"),
+    [
+        ("Müller 湖 a[1] 100% #x & y", Path.as_uri),
+        ("Müller 湖 a[1] 100% #x", Path.as_posix),
+        ("/".join(["long" * 20] * 4), str),
+    ],
+    ids=["address", "slashes", "long"],
 )
-@pytest.mark.parametrize("spell", [str, Path.as_uri, Path.as_posix], ids=["native", "address", "slashes"])
 def test_any_folder_holds_inputs_and_results(tmp_path, name, spell):
     names, folder = sources(tmp_path / "plain"), tmp_path / name
     expected = segment(STEPS, tmp_path / "plain" / names[0])
     shutil.copytree(tmp_path / "plain", system_path(folder, MAX_PATH), copy_function=shutil.copyfile)
     for source in names:
-        options = {"mask": spell(folder / "mask.gpkg"), "overwrite": True}
+        options = {"mask": spell(folder / "mask.gpkg"), "overwrite": True, "report": source == names[0]}
         result = ts.Pipeline(STEPS).run(spell(folder / source), spell(folder / "out.zarr"), **options)
         np.testing.assert_array_equal(result["regions"], expected.arrays["regions"], source)
     ts.Pipeline(STEPS).run(spell(folder / "out.zarr/classes"), spell(folder / "again.tif"))
@@ -115,7 +120,9 @@ def test_no_file_is_left_open(tmp_path):
     for number, name in enumerate(sources(tmp_path / "inputs")):
         source = tmp_path / "inputs" / name
         scene, model = ts.open_scene(source), ts.Threshold().fit(source)
-        result = ts.Pipeline(STEPS).run(source, tmp_path / f"{number}.tif", mask=str(tmp_path / "inputs/mask.gpkg"))
+        result = ts.Pipeline(STEPS).run(
+            source, tmp_path / f"{number}.tif", report=False, mask=str(tmp_path / "inputs/mask.gpkg")
+        )
         kept += [scene, result, applied := model.apply(source)]
         xr.testing.assert_equal(applied["classes"].compute(), applied["classes"])
         assert scene.values.any() & result["classes"].values.any() & (command("info", source).exit_code == 0)

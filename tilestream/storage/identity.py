@@ -7,7 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 from urllib.parse import parse_qs, unquote, urlsplit
 
-from tilestream.storage.paths import MAX_PATH, WINDOWS, local_path, system_path
+from tilestream.storage.paths import MAX_PATH, WINDOWS, local_path, real_path, system_path
 
 _BUCKETS = {"s3": "s3", "gs": "gs", "az": "az", "adls": "az", "oss": "oss"}
 _ARCHIVE = re.compile(
@@ -50,8 +50,8 @@ def _holds(outer: str, inner: str) -> bool:
     """By device and inode, which sees through links, mounts and a disk that ignores case."""
     path, folder = (Path(system_path(one, MAX_PATH) if WINDOWS else one).absolute() for one in (inner, outer))
     if (status := _status(folder)) is None:
-        return path.resolve().is_relative_to(folder.resolve())
-    way = {path, *path.resolve().parents, *path.parent.resolve().joinpath(path.name).parents}
+        return real_path(path).is_relative_to(real_path(folder))
+    way = {path, *real_path(path).parents, *real_path(path.parent).joinpath(path.name).parents}
     way |= set() if ".." in path.parts else set(path.parents)
     return any(os.path.samestat(status, found) for found in map(_status, way) if found)
 

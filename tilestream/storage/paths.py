@@ -61,6 +61,13 @@ def system_path(path: str | os.PathLike[str], room: int = 0) -> str:
     return "\\\\?\\UNC" + path[1:] if path.startswith("\\\\") else "\\\\?\\" + path
 
 
+def real_path(path: Path) -> Path:
+    """With its links followed, where the drive can tell them."""
+    with suppress(OSError):
+        return path.resolve()
+    return path
+
+
 def matching(text: str) -> list[str]:
     """The file or folder of this name or, if there is none, those that it matches as a pattern.
 

@@ -12,7 +12,7 @@ from tilestream.storage.completion import MARKS, WORK, read_record
 from tilestream.storage.folder import Folder
 from tilestream.storage.identity import stored_at
 from tilestream.storage.locks import file_lock
-from tilestream.storage.paths import local_path, plain_path
+from tilestream.storage.paths import local_path, plain_path, real_path
 from tilestream.writing.cog import RECORD_TAG, read_tag
 from tilestream.writing.installing import GEOTIFFS, move_together, protect, refuse_open, replacements, upload
 
@@ -26,7 +26,7 @@ def locate(output: str | os.PathLike[str]) -> Folder:
         return Folder(text.rstrip("/"))
     if "://" in text or text.startswith("/vsi") or not text:
         raise TilestreamError(f"An output is a local path or an s3:// address, not '{text}'.")
-    return Folder(plain_path(str(Folder.at(text).path.resolve())))
+    return Folder(plain_path(str(real_path(Folder.at(text).path))))
 
 
 def sidecar(result: Folder, suffix: str) -> Folder:
