@@ -57,7 +57,8 @@ class Ruler:
             return self._ellipsoid.inv(*self._radians(starts), *self._radians(ends), radians=True)[2]
         a, b, d, e = self._steps
         cols, rows = (ends - starts).T
-        on_map = np.hypot(a * cols + b * rows, d * cols + e * rows)
+        # Not hypot, whose last digit differs from one system to the next.
+        on_map = np.sqrt((a * cols + b * rows) ** 2 + (d * cols + e * rows) ** 2)
         if self._stretched is None:
             return on_map
         on_ground = self._stretched.distances(starts, ends)

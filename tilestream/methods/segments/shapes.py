@@ -44,5 +44,5 @@ def elongations(sums: np.ndarray, pixels: np.ndarray, widths: np.ndarray, height
         for high, low, product in zip(digits[::2], digits[1::2], (rows * rows, cols * cols, rows * cols), strict=True)
     )
     down, across, skew = (down + 1 / 12) * heights**2, (across + 1 / 12) * widths**2, skew * heights * widths
-    middle, spread = (down + across) / 2, np.hypot((down - across) / 2, skew)
+    middle, spread = (down + across) / 2, np.sqrt((down - across) ** 2 / 4 + skew**2)
     return np.sqrt((middle + spread) / (middle - spread))
