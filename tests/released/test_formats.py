@@ -1,9 +1,9 @@
-"""What a release wrote opens in every later one. Never remake an archive: add one for each new format.
+"""What a release wrote opens in every later one. Never remake an archive: add one for each release.
 
-Each holds a small synthetic `scene.tif`, and from it `result.zarr` with every step, `third.zarr` in Zarr's format 3,
-`classes.tif` and a cluster model, `model.json`.
+`make_archive.py` says what one holds. That of the first release has no `models` and no `interface.json`.
 """
 
+import json
 import tarfile
 from pathlib import Path
 
@@ -12,6 +12,7 @@ import pytest
 import rasterio
 
 import tilestream as ts
+from tests.released.make_archive import interface
 from tests.scenes import UTM, command, stored
 
 
@@ -36,8 +37,11 @@ def test_results_open_whole(folder):
 def test_models_draw_what_they_drew(folder):
     result = ts.open_result(folder / "result.zarr")
     assert ts.load_model(folder / "model.json") == result.models["clusters"]
-    again = ts.Pipeline(list(result.models.values())).run(folder / "scene.tif", folder / "again.zarr")
-    for name in ("classes", "water", "regions", "objects", "clusters", "edges", "lines"):
+    for file in folder.glob("models/*.json"):
+        assert ts.load_model(file) == result.models[file.stem]
+    models = [model for model in result.models.values() if model.step.kind != "map"]
+    again = ts.Pipeline(models).run(folder / "scene.tif", folder / "again.zarr")
+    for name in again:
         np.testing.assert_array_equal(again[name], result[name], err_msg=name)
 
 
@@ -48,7 +52,21 @@ def test_a_model_that_uses_nothing_new_is_saved_as_its_release_can_read_it(folde
         assert result.models[name].document() == saved[name]
 
 
+def test_every_released_name_argument_and_flag_works(folder):
+    for file in folder.glob("interface.json"):
+        released, now = json.loads(file.read_bytes()), interface()
+        assert set(released["names"]) <= set(now["names"])
+        for name, flags in released["flags"].items():
+            assert set(flags) <= set(now["flags"][name]), name
+        for name, arguments in released["calls"].items():
+            current = getattr(getattr(ts, name, None), "spelled", dict)(arguments)
+            assert current.items() <= now["calls"][name].items(), name
+            positional = [key for key, (kind, _) in current.items() if kind != "KEYWORD_ONLY"]
+            assert list(now["calls"][name])[: len(positional)] == positional, name
+
+
 def test_results_are_reported_and_exported(folder):
+    assert command("info", *folder.glob("*.zarr"), folder / "classes.tif", "--check").exit_code == 0
     assert command("report", folder / "result.zarr").exit_code == 0
     assert "data:image/" in (folder / "result.html").read_text(encoding="utf-8")
     written = stored(folder / "result.zarr")
