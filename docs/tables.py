@@ -11,13 +11,13 @@ from tilestream.cli import cli
 from tilestream.cli.help import SAVED, described
 from tilestream.engine.resources import Running
 from tilestream.evaluation.comparing import Comparing
+from tilestream.messages.wording import brief
 from tilestream.pipeline.batch import Batch
 from tilestream.pipeline.options import Writing
 from tilestream.pipeline.result import Result
-from tilestream.reading.choices import BandChoice, Reading
+from tilestream.reading.options import BandChoice, Reading
 from tilestream.steps import STEPS, step_class
-from tilestream.steps.base import Model, Step
-from tilestream.wording import brief
+from tilestream.steps.shared.base import Model, Step
 
 DOCS = Path(__file__).parent
 PLACE = re.compile(r"<!-- parameters -->.*?<!-- /parameters -->", re.S)

@@ -13,11 +13,10 @@ if TYPE_CHECKING:
     from tilestream.errors import TilestreamError as TilestreamError
     from tilestream.errors import TilestreamWarning as TilestreamWarning
     from tilestream.evaluation.comparing import evaluate as evaluate
-    from tilestream.exporting import export as export
+    from tilestream.exporting.export import export as export
     from tilestream.pipeline.pipeline import Pipeline as Pipeline
     from tilestream.pipeline.result import open_result as open_result
     from tilestream.reading.lazy import open_scene as open_scene
-    from tilestream.steps.base import load_model as load_model
     from tilestream.steps.calc.calc import Calc as Calc
     from tilestream.steps.cluster.cluster import Cluster as Cluster
     from tilestream.steps.coast.coast import Coast as Coast
@@ -26,6 +25,7 @@ if TYPE_CHECKING:
     from tilestream.steps.regions.regions import Regions as Regions
     from tilestream.steps.relabel.relabel import Relabel as Relabel
     from tilestream.steps.segments.segments import Segments as Segments
+    from tilestream.steps.shared.base import load_model as load_model
     from tilestream.steps.smooth.smooth import Smooth as Smooth
     from tilestream.steps.threshold.threshold import Threshold as Threshold
     from tilestream.steps.urban.urban import Urban as Urban
@@ -38,8 +38,8 @@ _HOMES = {
     "TilestreamError": "errors",
     "TilestreamWarning": "errors",
     "evaluate": "evaluation.comparing",
-    "export": "exporting",
-    "load_model": "steps.base",
+    "export": "exporting.export",
+    "load_model": "steps.shared.base",
     "open_result": "pipeline.result",
     "open_scene": "reading.lazy",
 }

@@ -11,8 +11,8 @@ import rasterio
 import tilestream as ts
 from benchmarks.measure import WORK, compare, tilestream
 from benchmarks.suites import regions, threshold
-from tilestream.reading.choices import BandChoice
-from tilestream.viewing.atlas import Atlas
+from tilestream.reading.options import BandChoice
+from tilestream.viewing.routes import Atlas
 from tilestream.viewing.server import Server
 from tilestream.writing.readback import Stored
 

@@ -15,7 +15,7 @@ from tests.products import NDWI, first_pixel, landsat_7, sentinel_2, stac_item
 from tests.scenes import assert_same, command, segment, speckle, stored, write_raster
 from tests.viewing.test_map import atlas_of, clicked
 from tilestream.errors import StoppedError, redact
-from tilestream.reading.files.gdal import GdalRaster
+from tilestream.reading.files.rasters import GdalRaster
 from tilestream.reading.fingerprint import fingerprint
 from tilestream.reading.sources import as_scene
 from tilestream.storage.folder import Claim, Folder, s3_options

@@ -17,7 +17,7 @@ import xarray as xr
 
 import tilestream as ts
 from tests.scenes import assert_same, command, segment, speckle, stored, write_raster
-from tilestream.reading.files import gdal
+from tilestream.reading.files import rasters
 from tilestream.steps import STEPS
 
 unix = pytest.mark.skipif(not hasattr(os, "fork"), reason="it sends Unix signals")
@@ -42,8 +42,8 @@ def reads(monkeypatch):
         seen.append(path)
         return borrowed(path, token)
 
-    seen, borrowed = Reads(), gdal.borrowed
-    monkeypatch.setattr(gdal, "borrowed", read)
+    seen, borrowed = Reads(), rasters.borrowed
+    monkeypatch.setattr(rasters, "borrowed", read)
     return seen
 
 

@@ -14,7 +14,7 @@ from PIL import Image
 
 import tilestream as ts
 from tests.scenes import HOSTILE, command, speckle, tile_sizes, write_raster
-from tilestream.report.sampling import Glimpse, Viewfinder
+from tilestream.report.thumbnails import Glimpse, Viewfinder
 from tilestream.storage.chunks import Layer
 from tilestream.tiling.window import Tiling
 

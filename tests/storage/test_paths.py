@@ -19,7 +19,7 @@ import xarray as xr
 
 import tilestream as ts
 from tests.scenes import UTM, assert_same, command, segment, speckle, stored, write_raster
-from tilestream.reading.files import gdal
+from tilestream.reading.files import rasters
 from tilestream.storage.paths import MAX_PATH, WINDOWS, local_path, system_path
 
 STEPS = [ts.Threshold(), ts.Regions(source="classes")]
@@ -43,7 +43,7 @@ def sources(folder):
 
 @contextmanager
 def stopped(monkeypatch, after=14):
-    reads, borrowed = iter(range(after, -99, -1)), gdal.borrowed
+    reads, borrowed = iter(range(after, -99, -1)), rasters.borrowed
 
     def failing(*arguments):
         if next(reads) <= 0:
@@ -51,7 +51,7 @@ def stopped(monkeypatch, after=14):
         return borrowed(*arguments)
 
     with monkeypatch.context() as patch:
-        patch.setattr(gdal, "borrowed", failing)
+        patch.setattr(rasters, "borrowed", failing)
         with pytest.raises(ts.TilestreamError, match="same command carries on"):
             yield
 

@@ -17,9 +17,9 @@ from PIL import Image
 
 import tilestream as ts
 from tests.scenes import HOSTILE, UTM, command, speckle, stored, write_raster
-from tilestream.reading.choices import BandChoice
-from tilestream.reading.files.gdal import GdalRaster
-from tilestream.viewing.atlas import Atlas
+from tilestream.reading.files.rasters import GdalRaster
+from tilestream.reading.options import BandChoice
+from tilestream.viewing.routes import Atlas
 from tilestream.viewing.server import Server
 from tilestream.writing.readback import Stored
 

@@ -16,7 +16,7 @@ from tilestream.storage.chunks import Layer
 from tilestream.storage.folder import Folder
 from tilestream.tiling.window import Tiling
 from tilestream.writing import overviews
-from tilestream.writing.pooling import pooled
+from tilestream.writing.downsampling import pooled
 
 LAYERS = [
     Layer("uint8", kind="classes"),

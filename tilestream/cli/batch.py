@@ -10,7 +10,7 @@ from tilestream.cli.launching import resumable, run_flags, with_flags
 from tilestream.cli.terminal import plain, show_facts
 from tilestream.pipeline.batch import expanded, run_batch
 from tilestream.pipeline.config import read_config
-from tilestream.reading.choices import BandChoice
+from tilestream.reading.options import BandChoice
 
 
 def _batch(config: str, scenes: tuple[str, ...], as_json: bool, quiet: bool, refresh: bool, **values: Any) -> None:

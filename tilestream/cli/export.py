@@ -6,7 +6,7 @@ import click
 
 from tilestream.cli.flags import flags, naming_flags, typed
 from tilestream.engine.resources import Running
-from tilestream.exporting import export
+from tilestream.exporting.export import export
 
 
 @click.command("export", params=flags(Running, only=("memory",)))

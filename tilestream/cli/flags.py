@@ -8,7 +8,7 @@ import click
 from pydantic.fields import FieldInfo
 
 from tilestream.errors import TilestreamError
-from tilestream.parameters import ParameterError, Parameters
+from tilestream.options.parameters import ParameterError, Parameters
 
 
 def flags(

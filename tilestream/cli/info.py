@@ -10,9 +10,9 @@ from tilestream.cli.terminal import show_facts
 from tilestream.engine.plan import format_bytes
 from tilestream.engine.resources import Running, local_resources
 from tilestream.errors import TilestreamError, warn
-from tilestream.guesses import noting_guesses
+from tilestream.messages.guesses import noting_guesses
 from tilestream.reading.bands import Band
-from tilestream.reading.choices import BandChoice, Reading
+from tilestream.reading.options import BandChoice, Reading
 from tilestream.reading.scene import Scene
 from tilestream.reading.sources import as_scene, warn_of_collar
 from tilestream.steps.threshold.threshold import Threshold

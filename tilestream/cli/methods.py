@@ -7,11 +7,11 @@ import click
 from tilestream.cli.flags import flags, naming_flags, typed
 from tilestream.cli.launching import output_flags, run_flags, start
 from tilestream.errors import TilestreamError
+from tilestream.options.signatures import HEADING
 from tilestream.pipeline.config import fitted
 from tilestream.pipeline.request import Request
-from tilestream.signatures import HEADING
 from tilestream.steps import named_step
-from tilestream.steps.base import Step, parse_model
+from tilestream.steps.shared.base import Step, parse_model
 from tilestream.writing.destination import locate
 
 

@@ -7,7 +7,7 @@ import click
 from tilestream.cli.flags import flags, naming_flags, typed
 from tilestream.cli.terminal import plain
 from tilestream.engine.resources import Running
-from tilestream.reading.choices import Reading
+from tilestream.reading.options import Reading
 from tilestream.reading.sources import as_scene
 from tilestream.report.views import page
 from tilestream.writing.destination import locate

@@ -7,7 +7,7 @@ import click
 from tilestream.cli.flags import flags
 from tilestream.cli.launching import output_flags, run_flags, start
 from tilestream.pipeline.config import presets, read_config
-from tilestream.reading.choices import BandChoice
+from tilestream.reading.options import BandChoice
 
 
 def _run(config: str, **values: Any) -> None:

@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from tilestream.errors import redact
-from tilestream.wording import brief
+from tilestream.messages.wording import brief
 
 
 def plain(text: object) -> str:

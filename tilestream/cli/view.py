@@ -10,12 +10,12 @@ import click
 from tilestream.cli.flags import flags, naming_flags, typed
 from tilestream.cli.terminal import plain
 from tilestream.engine.plan import MB
-from tilestream.reading.cache import cache_limit
-from tilestream.reading.choices import BandChoice, Reading
-from tilestream.reading.open_files import files_kept_open
-from tilestream.viewing.atlas import Atlas
+from tilestream.reading.gdal.cache_limit import cache_limit
+from tilestream.reading.gdal.open_files import files_kept_open
+from tilestream.reading.options import BandChoice, Reading
+from tilestream.viewing.routes import Atlas
+from tilestream.viewing.scene_location import READING
 from tilestream.viewing.server import Server
-from tilestream.viewing.whereabouts import READING
 from tilestream.writing.installing import GEOTIFFS
 from tilestream.writing.readback import Stored
 

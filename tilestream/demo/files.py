@@ -9,7 +9,7 @@ from affine import Affine
 from tilestream.demo.landscape import BANDS, COVERS, NO_COVER, SHIP, paint
 from tilestream.engine.plan import CACHE_BYTES
 from tilestream.engine.progress import progress_bar
-from tilestream.reading.cache import cache_limit
+from tilestream.reading.gdal.cache_limit import cache_limit
 from tilestream.storage.integrity import reading_back
 from tilestream.tiling.window import Tiling
 from tilestream.writing.cog import checksums_of

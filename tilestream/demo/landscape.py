@@ -5,7 +5,7 @@ Whole constants go to the kernels as floats, since Numba would compile a kernel 
 
 import numpy as np
 
-from tilestream.compiled import kernel
+from tilestream.kernels.compiling import kernel
 
 BANDS = ("blue", "green", "red", "nir", "swir1", "swir2")
 COVERS = {

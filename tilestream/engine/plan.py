@@ -8,7 +8,7 @@ import sys
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
-from tilestream.engine.keeping import Keeping
+from tilestream.engine.cache import Keeping
 from tilestream.engine.sweep import FAN_IN, PART_TILES
 from tilestream.errors import TilestreamError
 from tilestream.tiling.raster import Access, Layout

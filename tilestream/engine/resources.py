@@ -13,7 +13,7 @@ from tilestream.engine.limits import group_allowance, process_allowance
 from tilestream.engine.plan import MB, Demand, Plan, Planner
 from tilestream.engine.schedulers import Scheduler, Threads
 from tilestream.errors import if_imported, import_extra
-from tilestream.parameters import CommaSeparated, Location, Parameters, Size
+from tilestream.options.parameters import CommaSeparated, Location, Parameters, Size
 from tilestream.tiling.raster import Layout
 from tilestream.tiling.window import Shape
 

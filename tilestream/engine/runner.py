@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from functools import partial, reduce
 from typing import Any
 
-from tilestream.engine.keeping import Keeping, stop_readers
+from tilestream.engine.cache import Keeping, stop_readers
 from tilestream.engine.passes import Job, Outcome, Pass, Result, chores
 from tilestream.engine.plan import release_memory
 from tilestream.engine.progress import chore_log, progress_bar

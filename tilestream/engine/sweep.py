@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from dask.order import order
 from dask.task_spec import DataNode, Task, TaskRef
 
-from tilestream.engine.keeping import Keeping
+from tilestream.engine.cache import Keeping
 from tilestream.engine.passes import Pass
 from tilestream.errors import StoppedError, TilestreamError
 from tilestream.storage.chunks import ChunkedArray

@@ -12,17 +12,17 @@ from tilestream.engine.resources import Running
 from tilestream.errors import TilestreamError
 from tilestream.evaluation import scores
 from tilestream.joining.seams import seam_bytes
-from tilestream.keywords import EvaluateKeywords
-from tilestream.parameters import CommaSeparated, Parameters
+from tilestream.options.keywords import EvaluateKeywords
+from tilestream.options.parameters import CommaSeparated, Parameters
+from tilestream.options.signatures import accepts
 from tilestream.reading.bands import Band
-from tilestream.reading.choices import Reading
-from tilestream.reading.files.burning import VECTOR_SUFFIXES, Burn, Burnt
+from tilestream.reading.options import Reading
 from tilestream.reading.scene import Scene
 from tilestream.reading.sources import as_scene, laid_on
-from tilestream.signatures import accepts
+from tilestream.reading.vectors.rasterize import VECTOR_SUFFIXES, Burn, Burnt
 from tilestream.steps import STEPS, step_class
-from tilestream.steps.components import LABEL_BYTES
-from tilestream.steps.standalone import temporary_engine
+from tilestream.steps.shared.regions.components import LABEL_BYTES
+from tilestream.steps.shared.standalone import temporary_engine
 from tilestream.storage.completion import read_record
 from tilestream.tiling.raster import Block, Raster
 from tilestream.writing.cog import STEP_TAG, read_tag

@@ -10,7 +10,7 @@ from tilestream.engine.passes import Job, Pass, Piece, summarise
 from tilestream.errors import TilestreamError
 from tilestream.methods import agreement
 from tilestream.methods.agreement import Pairs, ratio
-from tilestream.steps.components import Components, Labelled, find_components
+from tilestream.steps.shared.regions.components import Components, Labelled, find_components
 from tilestream.tiling.raster import Block, Raster
 from tilestream.tiling.window import Window
 

@@ -13,10 +13,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tilestream.compiled import kernel
 from tilestream.engine.passes import Job
 from tilestream.joining.ordering import Rows, stack, take
 from tilestream.joining.tree import Node, border_pixels, climb, descend
+from tilestream.kernels.compiling import kernel
 from tilestream.storage.records import Records
 from tilestream.tiling.window import Shape, Window
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tilestream.compiled import kernel
+from tilestream.kernels.compiling import kernel
 
 
 class Pairs(NamedTuple):

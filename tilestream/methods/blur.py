@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from tilestream.compiled import kernel
+from tilestream.kernels.compiling import kernel
 
 _LARGEST = 1e38
 """Two of these still add up within float32."""

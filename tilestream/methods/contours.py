@@ -6,7 +6,7 @@ pixel's number in raster order, plus 1 for a lower neighbour, so no coordinates 
 
 import numpy as np
 
-from tilestream.compiled import inlined, kernel
+from tilestream.kernels.compiling import inlined, kernel
 
 Segments = dict[str, np.ndarray]
 """The edges "tail" and "head", and how far along each the vertex lies: "tail_part" and "head_part"."""

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tilestream.compiled import kernel
+from tilestream.kernels.compiling import kernel
 
 MOST_BINS = 65536
 HISTOGRAM_BYTES = 24 * MOST_BINS

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tilestream.compiled import inlined, kernel
+from tilestream.kernels.compiling import inlined, kernel
 
 
 class Runs(NamedTuple):

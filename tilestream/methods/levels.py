@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tilestream.compiled import kernel
+from tilestream.kernels.compiling import kernel
 from tilestream.methods.histogram import Histogram
 
 LEVELS = 256

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tilestream.compiled import inlined, kernel
+from tilestream.kernels.compiling import inlined, kernel
 
 
 class Optima(NamedTuple):

@@ -13,7 +13,7 @@ import numpy as np
 
 from tilestream.engine.resources import Resources, acquire
 from tilestream.errors import SWITCHES, TilestreamError, redact, warn
-from tilestream.guesses import noting_guesses
+from tilestream.messages.guesses import noting_guesses
 from tilestream.pipeline.execution import execute
 from tilestream.pipeline.request import Request
 from tilestream.pipeline.staleness import stale_because

@@ -7,14 +7,14 @@ from pathlib import Path
 from typing import Any
 
 from tilestream.errors import TilestreamError, listing, suggestion
-from tilestream.parameters import ParameterError
+from tilestream.options.parameters import ParameterError
 from tilestream.pipeline.document import Section, read_document
 from tilestream.pipeline.options import RunOptions
 from tilestream.pipeline.request import Request, with_parameters
 from tilestream.pipeline.schedule import array_names, check_names
 from tilestream.steps import STEPS, named_step
-from tilestream.steps.base import Model, Step, load_model
-from tilestream.steps.inputs import parse_within
+from tilestream.steps.shared.base import Model, Step, load_model
+from tilestream.steps.shared.inputs import parse_within
 from tilestream.storage.paths import local_path, matching, plain_path, system_path
 
 _KEYS = ("steps", "input", "output", "band", "bands", *RunOptions.model_fields)

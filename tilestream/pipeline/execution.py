@@ -14,26 +14,26 @@ from tilestream.engine.resources import Resources, acquire
 from tilestream.engine.runner import Engine
 from tilestream.engine.schedulers import Scheduler
 from tilestream.errors import StoppedError, TilestreamError, redacted
-from tilestream.guesses import noting_guesses
+from tilestream.messages.guesses import noting_guesses
 from tilestream.pipeline.finishing import Finisher
 from tilestream.pipeline.options import RunOptions
 from tilestream.pipeline.request import Request
 from tilestream.pipeline.schedule import Schedule
-from tilestream.reading.files.handles import reading_within
 from tilestream.reading.fingerprint import fingerprint
+from tilestream.reading.gdal.handles import reading_within
 from tilestream.reading.legend import Legend
 from tilestream.reading.sources import as_scene, warn_of_collar
 from tilestream.report.previews import Overlay, Previews, encode
-from tilestream.report.sampling import Glimpse, look_at_scene, watched
-from tilestream.steps.base import Findings, Model, Step, step_of
-from tilestream.steps.inputs import Input
+from tilestream.report.thumbnails import Glimpse, look_at_scene, watched
+from tilestream.steps.shared.base import Findings, Model, Step, step_of
+from tilestream.steps.shared.inputs import Input
 from tilestream.storage.chunks import ChunkedArray
 from tilestream.storage.completion import Record
 from tilestream.storage.folder import Claim, Folder
 from tilestream.tiling.raster import Block
 from tilestream.tiling.window import Tiling
 from tilestream.version import __version__
-from tilestream.viewing.whereabouts import scene_note
+from tilestream.viewing.scene_location import scene_note
 from tilestream.writing import store
 from tilestream.writing.destination import Destination, locate
 from tilestream.writing.overviews import Pyramid, factors, with_overviews

@@ -9,13 +9,13 @@ from typing import Any
 
 from tilestream.engine.runner import Engine
 from tilestream.errors import TilestreamError, redacted
-from tilestream.exporting import write_geotiff
-from tilestream.guesses import noting_guesses
+from tilestream.exporting.export import write_geotiff
+from tilestream.messages.guesses import noting_guesses
 from tilestream.pipeline.options import RunOptions
 from tilestream.pipeline.schedule import Schedule, array_names
 from tilestream.report.page import render
 from tilestream.report.previews import Previews
-from tilestream.steps.base import Findings
+from tilestream.steps.shared.base import Findings
 from tilestream.storage.chunks import ChunkedArray
 from tilestream.storage.completion import FORMAT_VERSION, Record
 from tilestream.storage.folder import Folder

@@ -6,8 +6,8 @@ from pydantic import BeforeValidator, Field
 
 from tilestream.engine.resources import Running
 from tilestream.errors import redact
-from tilestream.parameters import CommaSeparated, Parameters
-from tilestream.reading.choices import Reading
+from tilestream.options.parameters import CommaSeparated, Parameters
+from tilestream.reading.options import Reading
 
 
 class Writing(Parameters):

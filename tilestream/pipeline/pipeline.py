@@ -7,18 +7,18 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Unpack
 
 from tilestream.errors import TilestreamError
-from tilestream.guesses import noting_guesses
-from tilestream.keywords import PipelineKeywords, RunKeywords
+from tilestream.messages.guesses import noting_guesses
+from tilestream.options.keywords import PipelineKeywords, RunKeywords
+from tilestream.options.signatures import accepts
 from tilestream.pipeline.batch import Batch, run_batch
 from tilestream.pipeline.config import read_config
 from tilestream.pipeline.execution import execute, foresee
 from tilestream.pipeline.options import RunOptions
 from tilestream.pipeline.request import Request
 from tilestream.pipeline.schedule import check_names
-from tilestream.reading.choices import BandChoice
+from tilestream.reading.options import BandChoice
 from tilestream.reading.sources import as_scene
-from tilestream.signatures import accepts
-from tilestream.steps.base import Model, Step
+from tilestream.steps.shared.base import Model, Step
 
 if TYPE_CHECKING:
     from tilestream.pipeline.result import Result

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from tilestream.pipeline.options import RunOptions
-from tilestream.steps.base import Model, Step, step_of
+from tilestream.steps.shared.base import Model, Step, step_of
 
 
 @dataclass(frozen=True)

@@ -8,15 +8,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tilestream.engine.intake import plan_run
+from tilestream.engine.cache_plan import plan_run
 from tilestream.engine.plan import Demand, Plan
 from tilestream.engine.resources import Resources
 from tilestream.errors import TilestreamError
 from tilestream.reading.scene import Scene
 from tilestream.report.previews import backdrop_of, colouring_bytes, gathering_bytes, viewfinder
-from tilestream.report.sampling import Viewfinder
-from tilestream.steps.base import Model, Step, step_of
-from tilestream.steps.inputs import Input
+from tilestream.report.thumbnails import Viewfinder
+from tilestream.steps.shared.base import Model, Step, step_of
+from tilestream.steps.shared.inputs import Input
 from tilestream.storage.chunks import ChunkedArray, Layer
 from tilestream.storage.folder import Folder
 from tilestream.tiling.raster import Layout, Raster

@@ -8,7 +8,7 @@ from tilestream.pipeline.execution import Run
 from tilestream.pipeline.request import Request
 from tilestream.pipeline.schedule import Schedule
 from tilestream.reading.sources import as_scene
-from tilestream.steps.base import Model, Step, step_of
+from tilestream.steps.shared.base import Model, Step, step_of
 from tilestream.storage.completion import MARKS, Record
 from tilestream.storage.folder import Folder
 from tilestream.writing.destination import Destination

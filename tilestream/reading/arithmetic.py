@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from tilestream.compiled import kernel
+from tilestream.kernels.compiling import kernel
 from tilestream.reading.bands import Band
 from tilestream.reading.combined import Stack
 from tilestream.tiling.raster import Block, Raster, Source

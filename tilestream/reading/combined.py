@@ -12,8 +12,8 @@ from affine import Affine
 from tilestream.errors import TilestreamError
 from tilestream.geo.grid import Grid
 from tilestream.reading.warping import MOST_FACTOR, Enlarged, Reprojection, Warped
-from tilestream.tiling.packed import Packed
 from tilestream.tiling.raster import Block, Layout, Raster
+from tilestream.tiling.stored_bands import Packed
 from tilestream.tiling.window import Shape, Window
 
 

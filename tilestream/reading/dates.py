@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from tilestream.errors import TilestreamError
 from tilestream.geo.labels import Labels
-from tilestream.reading.choices import Held
+from tilestream.reading.options import Held
 
 
 class Date(NamedTuple):

@@ -13,8 +13,8 @@ import numpy as np
 from dask.base import tokenize
 
 from tilestream.errors import redact
-from tilestream.reading.files import vsi
-from tilestream.reading.files.handles import settings
+from tilestream.reading.gdal import vsi
+from tilestream.reading.gdal.handles import settings
 from tilestream.reading.scene import Scene
 from tilestream.storage.folder import Folder
 from tilestream.storage.identity import stored_at

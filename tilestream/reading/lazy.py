@@ -16,15 +16,15 @@ from tilestream.engine.plan import Demand
 from tilestream.engine.resources import Running, local_resources
 from tilestream.geo.georeference import coordinates
 from tilestream.geo.grid import Grid
-from tilestream.keywords import ReadingKeywords
+from tilestream.options.keywords import ReadingKeywords
+from tilestream.options.signatures import accepts
 from tilestream.reading.arrays.dataarrays import labels_of
 from tilestream.reading.arrays.datasets import remember
 from tilestream.reading.arrays.placement import Place
-from tilestream.reading.choices import BandChoice, Reading
-from tilestream.reading.open_files import files_kept_open
+from tilestream.reading.gdal.open_files import files_kept_open
+from tilestream.reading.options import BandChoice, Reading
 from tilestream.reading.scene import Scene
 from tilestream.reading.sources import as_scene
-from tilestream.signatures import accepts
 from tilestream.storage.chunks import Layer
 from tilestream.tiling.window import Tiling, Window
 

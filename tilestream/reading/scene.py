@@ -13,14 +13,14 @@ import numpy as np
 from tilestream.errors import TilestreamError, listing
 from tilestream.geo.grid import Grid
 from tilestream.geo.labels import Labels
-from tilestream.guesses import guess
+from tilestream.messages.guesses import guess
 from tilestream.reading import arithmetic
 from tilestream.reading.bands import RGB, Band, describe, find
+from tilestream.reading.empty_bands import empty_bands
 from tilestream.reading.expressions.calculation import Calculation
 from tilestream.reading.expressions.grammar import Name, parse
 from tilestream.reading.expressions.terms import INDICES, Program, Terms, spelled_out
 from tilestream.reading.legend import Legend
-from tilestream.reading.vacancy import empty_bands
 from tilestream.tiling.raster import Raster
 from tilestream.tiling.window import Window
 

@@ -10,21 +10,21 @@ from typing import Any
 from tilestream.errors import TilestreamError, if_imported, listing
 from tilestream.geo.grid import Grid
 from tilestream.geo.labels import Labels
-from tilestream.guesses import guess, noting_guesses
-from tilestream.reading.areas import open_area
+from tilestream.messages.guesses import guess, noting_guesses
 from tilestream.reading.arrays.cubes import open_array
+from tilestream.reading.assembling.boxes import boxed
+from tilestream.reading.assembling.radiometry import as_stated
 from tilestream.reading.bands import named
-from tilestream.reading.boxes import boxed
-from tilestream.reading.choices import Held, Reading
 from tilestream.reading.combined import aligned
 from tilestream.reading.dates import SeveralTimes, on_date
-from tilestream.reading.files.handles import start_afresh
-from tilestream.reading.open_files import files_kept_open
-from tilestream.reading.paths import open_items, open_paths
+from tilestream.reading.describing import open_items, open_paths
+from tilestream.reading.gdal.handles import start_afresh
+from tilestream.reading.gdal.open_files import files_kept_open
+from tilestream.reading.options import Held, Reading
+from tilestream.reading.products.loose_bands import with_clouds
 from tilestream.reading.products.stac import items_of
-from tilestream.reading.products.strays import with_clouds
-from tilestream.reading.radiometry import as_stated
 from tilestream.reading.scene import Scene
+from tilestream.reading.vectors.masks import open_area
 from tilestream.tiling.raster import Access
 from tilestream.tiling.window import Window
 

@@ -5,11 +5,11 @@ from typing import Any
 
 from tilestream.drawing.colours import Look
 from tilestream.geo.ruler import Ruler
+from tilestream.messages.wording import brief
 from tilestream.report.previews import Previews
 from tilestream.steps import STEPS
-from tilestream.steps.base import parse_model
+from tilestream.steps.shared.base import parse_model
 from tilestream.tiling.window import Window
-from tilestream.wording import brief
 from tilestream.writing.readback import Stored
 
 MOST_ROWS = 80

@@ -14,8 +14,8 @@ from tilestream.drawing.colours import YELLOW, Look, brightness, css, stretch
 from tilestream.reading.bands import RGB
 from tilestream.reading.combined import Dispensable
 from tilestream.reading.scene import Scene
-from tilestream.report.sampling import Glimpse, Viewfinder
-from tilestream.steps.base import parse_model
+from tilestream.report.thumbnails import Glimpse, Viewfinder
+from tilestream.steps.shared.base import parse_model
 from tilestream.tiling.raster import Access, Block, Raster
 from tilestream.tiling.window import Shape, Window
 from tilestream.writing.readback import Stored, StoredArray

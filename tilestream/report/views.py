@@ -13,8 +13,8 @@ from tilestream.reading.scene import Scene
 from tilestream.reading.sources import laid_on
 from tilestream.report.page import render
 from tilestream.report.previews import Overlay, backdrop_of, colouring_bytes, encode, gathering_bytes, viewfinder
-from tilestream.report.sampling import Viewfinder, glimpse, look_at_scene
-from tilestream.steps.standalone import temporary_engine
+from tilestream.report.thumbnails import Viewfinder, glimpse, look_at_scene
+from tilestream.steps.shared.standalone import temporary_engine
 from tilestream.tiling.raster import Block, Raster
 from tilestream.writing.readback import Stored
 

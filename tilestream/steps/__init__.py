@@ -9,7 +9,7 @@ from tilestream.errors import TilestreamError, suggestion
 STEPS = {
     one.name: import_module(f"{__name__}.{one.name}").__doc__ or ""
     for one in pkgutil.iter_modules(__path__)
-    if one.ispkg
+    if one.name != "shared"
 }
 """Each step's command, with its line in `--help`. A package's `__init__.py` holds that line alone, so this is quick."""
 PYTHON_ONLY = {kind for kind in STEPS if hasattr(import_module(f"{__name__}.{kind}"), "PYTHON_ONLY")}

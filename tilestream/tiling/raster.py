@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike
 
-from tilestream.tiling.packed import Packed
+from tilestream.tiling.stored_bands import Packed
 from tilestream.tiling.window import Shape, Window
 
 

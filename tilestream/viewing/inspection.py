@@ -12,11 +12,11 @@ from rasterio._err import CPLE_BaseError
 from rasterio.warp import transform
 
 from tilestream.errors import TilestreamError
+from tilestream.messages.wording import brief
 from tilestream.reading.scene import Scene
 from tilestream.report.previews import look_of
 from tilestream.storage.folder import Folder
 from tilestream.tiling.window import Window
-from tilestream.wording import brief
 from tilestream.writing.readback import Stored, local_package
 from tilestream.writing.tables import PARTITIONED
 

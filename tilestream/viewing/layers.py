@@ -15,9 +15,10 @@ from PIL import Image
 from tilestream.drawing.colours import brightness, css, stretch
 from tilestream.errors import TilestreamError
 from tilestream.geo.grid import Grid
-from tilestream.reading.choices import Reading
-from tilestream.reading.files.handles import open_dataset, settings
-from tilestream.reading.files.vsi import gdal_name
+from tilestream.messages.wording import brief
+from tilestream.reading.gdal.handles import open_dataset, settings
+from tilestream.reading.gdal.vsi import gdal_name
+from tilestream.reading.options import Reading
 from tilestream.reading.scene import Scene
 from tilestream.reading.sources import as_scene, laid_on
 from tilestream.report.previews import DENSEST_OUTLINES, look_of, outlines, tones
@@ -25,9 +26,8 @@ from tilestream.storage.paths import short_name
 from tilestream.tiling.raster import Block, Raster
 from tilestream.tiling.window import Tiling, Window
 from tilestream.viewing.gis import class_names
-from tilestream.wording import brief
 from tilestream.writing import overviews
-from tilestream.writing.pooling import PART, Pooled
+from tilestream.writing.downsampling import PART, Pooled
 from tilestream.writing.readback import Stored
 
 TILE = 512

@@ -18,14 +18,14 @@ from rasterio.errors import NotGeoreferencedWarning, RasterioError
 from tilestream.engine.progress import progress_bar
 from tilestream.errors import StoppedError
 from tilestream.geo.grid import Grid
-from tilestream.reading.cache import cache_limit
-from tilestream.reading.files.handles import open_dataset, settings
+from tilestream.reading.gdal.cache_limit import cache_limit
+from tilestream.reading.gdal.handles import open_dataset, settings
 from tilestream.storage.chunks import Layer
 from tilestream.storage.folder import Folder
 from tilestream.storage.integrity import DamageError, reading_back
 from tilestream.tiling.raster import Block, Raster
 from tilestream.tiling.window import Tiling
-from tilestream.writing.pooling import pooled, side_for
+from tilestream.writing.downsampling import pooled, side_for
 
 RECORD_TAG = "TILESTREAM"
 """A run whose output is a GeoTIFF keeps its record there, as JSON."""

@@ -17,7 +17,7 @@ from tilestream.storage.folder import Folder
 from tilestream.tiling.raster import Raster
 from tilestream.tiling.window import Shape, Tiling, Window
 from tilestream.writing import store
-from tilestream.writing.pooling import Pooled, pooled
+from tilestream.writing.downsampling import Pooled, pooled
 
 FOLDER = ".overviews"
 """It lies among its array's chunks, where Zarr and GDAL take no notice of it."""

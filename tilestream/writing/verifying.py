@@ -14,7 +14,7 @@ import numpy as np
 from numcodecs.zstd import Zstd
 
 from tilestream.errors import TilestreamError
-from tilestream.reading.cache import cache_limit
+from tilestream.reading.gdal.cache_limit import cache_limit
 from tilestream.storage.completion import Record, finished_record
 from tilestream.storage.folder import Folder
 from tilestream.storage.integrity import DamageError, check_pages, check_rows, count_rows, reading_back

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from sklearn.decomposition import PCA
 
-from tilestream.methods.cluster.axes import principal_axes
 from tilestream.methods.cluster.counting import MOST_CELLS, Cells, Lookup, Projection, axis_bits, places_of
 from tilestream.methods.cluster.moments import Moments, Tally
+from tilestream.methods.cluster.pca import principal_axes
 from tilestream.methods.cluster.scales import Octaves
 
 PLAIN = Projection(np.eye(3), np.full(3, 0.5))

@@ -10,7 +10,7 @@ from affine import Affine
 
 import tilestream as ts
 from tests.scenes import UTM, segment, speckle, write_raster
-from tilestream.reading.files.gdal import GdalRaster
+from tilestream.reading.files.rasters import GdalRaster
 from tilestream.reading.sources import as_scene
 
 CUBE = speckle((5, 30, 40), "uint16")

@@ -13,7 +13,7 @@ from affine import Affine
 
 import tilestream as ts
 from tests.scenes import UTM, speckle, write_raster
-from tilestream.reading.choices import Reading
+from tilestream.reading.options import Reading
 from tilestream.reading.sources import as_scene
 
 PIXELS = speckle((6, 8), "int16")

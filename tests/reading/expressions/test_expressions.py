@@ -6,9 +6,9 @@ import rasterio
 
 import tilestream as ts
 from tests.scenes import command, segment, speckle, stored, write_raster
-from tilestream.reading.choices import Reading
 from tilestream.reading.expressions.grammar import MOST_CHARACTERS, MOST_DEPTH
 from tilestream.reading.expressions.operations import FUNCTIONS
+from tilestream.reading.options import Reading
 from tilestream.reading.sources import as_scene
 
 NAMES = ("red", "nir", "swir1", "swir2")

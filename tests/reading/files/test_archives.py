@@ -13,8 +13,8 @@ import zarr
 import tilestream as ts
 from tests.products import NDWI, first_pixel, landsat_7, sentinel_2
 from tests.scenes import command, speckle, write_raster
-from tilestream.reading.files import archives
 from tilestream.reading.fingerprint import fingerprint
+from tilestream.reading.locating import archives
 from tilestream.reading.sources import as_scene
 
 

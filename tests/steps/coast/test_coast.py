@@ -13,7 +13,7 @@ from skimage.measure import find_contours
 
 import tilestream as ts
 from tests.scenes import UTM, assert_same, command, seeds, segment, tile_sizes, write_raster
-from tilestream.steps.coast import mask
+from tilestream.steps.shared.water import mask
 
 CONFIGS = Path(__file__).parents[3] / "configs"
 UNSIEVED = {"min_land": 0, "min_water": 0}

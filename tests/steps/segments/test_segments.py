@@ -14,7 +14,7 @@ from skimage import measure
 
 import tilestream as ts
 from tests.scenes import assert_same, command, run_job, seeds, segment, stored, tile_sizes, write_raster
-from tilestream.methods.segments import basins, relief
+from tilestream.methods.segments import relief, watershed
 from tilestream.reading.sources import as_scene
 from tilestream.steps.segments.hierarchy import Merger
 from tilestream.tiling.window import Tiling
@@ -41,7 +41,7 @@ def greedily_merged(image, ranges, cost_under, least):
         )
         for r, c in height
     }
-    sides = [((r, c), (r + down, c + 1 - down), basins.place(r, c, down)) for r, c in height for down in (0, 1)]
+    sides = [((r, c), (r + down, c + 1 - down), watershed.place(r, c, down)) for r, c in height for down in (0, 1)]
     sides = [side for side in sides if side[1] in height]
     labels = np.where(valid, np.arange(valid.size).reshape(valid.shape) + 1, 0)
     for a, b, _ in sides:

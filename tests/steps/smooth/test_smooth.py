@@ -8,9 +8,9 @@ from skimage.measure import label
 
 import tilestream as ts
 from tests.scenes import assert_same, command, seeds, segment, speckle, stored, tile_sizes, write_raster
-from tilestream.methods.smooth.majority import majority
+from tilestream.methods.majority import majority
 from tilestream.methods.smooth.patches import scrambled
-from tilestream.steps.components import position
+from tilestream.steps.shared.regions.components import position
 
 NODATA = 255
 

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tilestream.compiled import inlined, kernel
-from tilestream.methods.cluster.pooling import Landmarks
+from tilestream.kernels.compiling import inlined, kernel
+from tilestream.methods.cluster.coarsening import Landmarks
 
 MOST_CELLS = 2**16
 CELLS_BYTES = 16 * MOST_CELLS

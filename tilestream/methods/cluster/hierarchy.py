@@ -9,11 +9,11 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from tilestream.methods.cluster.axes import principal_axes
+from tilestream.methods.cluster.coarsening import covariance_of
 from tilestream.methods.cluster.counting import MOST_CELLS, Cells, masks
+from tilestream.methods.cluster.gaussian_split import Pair, log_density
 from tilestream.methods.cluster.mixture import refined
-from tilestream.methods.cluster.pooling import covariance_of
-from tilestream.methods.cluster.shoulders import Pair, log_density
+from tilestream.methods.cluster.pca import principal_axes
 from tilestream.methods.cluster.tree import MOST_CLUSTERS, Node, Origin
 from tilestream.methods.cluster.valleys import DETAILS, Division, View, moored
 

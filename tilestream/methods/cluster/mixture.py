@@ -6,8 +6,8 @@ Cells are pooled for speed, but each pool keeps the sums of its cells' terms, so
 
 import numpy as np
 
-from tilestream.methods.cluster.pooling import centres, covariance_of, pool
-from tilestream.methods.cluster.shoulders import CELL_BLUR, Gaussians, terms_of
+from tilestream.methods.cluster.coarsening import centres, covariance_of, pool
+from tilestream.methods.cluster.gaussian_split import CELL_BLUR, Gaussians, terms_of
 
 ROUNDS = 20
 MOST_POOLS = 12_000

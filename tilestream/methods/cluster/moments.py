@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tilestream.compiled import kernel
+from tilestream.kernels.compiling import kernel
 from tilestream.methods.cluster.counting import RUN, three_bands
 from tilestream.methods.cluster.scales import LEVELS
 

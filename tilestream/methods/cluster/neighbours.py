@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tilestream.compiled import kernel
+from tilestream.kernels.compiling import kernel
 
 APART = 2
 """The distance between neighbours. Pixels that touch share the sensor's blur, or come from one coarser pixel."""

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tilestream.compiled import kernel
+from tilestream.kernels.compiling import kernel
 
 LEVELS = 65536
 OCTAVES = 512

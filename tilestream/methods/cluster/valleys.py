@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tilestream.methods.cluster.axes import FINEST_DETAIL, SPAN, dimension, principal_axes
-from tilestream.methods.cluster.climbing import Grid
-from tilestream.methods.cluster.pooling import Landmarks, covariance_of
+from tilestream.methods.cluster.coarsening import Landmarks, covariance_of
+from tilestream.methods.cluster.hill_climbing import Grid
+from tilestream.methods.cluster.pca import FINEST_DETAIL, SPAN, dimension, principal_axes
 
 DETAILS = FINEST_DETAIL / np.sqrt(2) ** np.arange(11)[::-1]
 """From 8 to 255."""

@@ -8,10 +8,10 @@ from typing import Literal
 
 import numpy as np
 
-from tilestream.compiled import kernel, wide
+from tilestream.kernels.compiling import kernel, wide
 from tilestream.methods.coast.bilevel import otsu
-from tilestream.methods.coast.modes import TRIM, Valley, find_valleys, main_mode
 from tilestream.methods.histogram import Histogram
+from tilestream.methods.modes import TRIM, Valley, find_valleys, main_mode
 
 Cover = Literal["water", "land"]
 

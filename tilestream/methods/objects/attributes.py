@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from tilestream.compiled import inlined, kernel, wide
+from tilestream.kernels.compiling import inlined, kernel, wide
 from tilestream.methods.objects.component_tree import Tree
 
 _MOMENTS = ("row", "col", "row_row", "col_col", "row_col")

@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 from numba.cpython.unsafe.numbers import leading_zeros
 
-from tilestream.compiled import inlined, kernel, wide
+from tilestream.kernels.compiling import inlined, kernel, wide
 from tilestream.methods.levels import LEVELS
 
 HEIGHTS = LEVELS + 1

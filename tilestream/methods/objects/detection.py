@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tilestream.compiled import kernel, wide
+from tilestream.kernels.compiling import kernel, wide
 from tilestream.methods.blur import blur, blur_radius
 from tilestream.methods.labelling import Runs
 from tilestream.methods.levels import COARSEST, FINE_TOP, LEVELS, TOP, Scale

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from tilestream.compiled import inlined, kernel
+from tilestream.kernels.compiling import inlined, kernel
 from tilestream.methods.levels import LEVELS
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tilestream.compiled import kernel, wide
+from tilestream.kernels.compiling import kernel, wide
 from tilestream.methods.labelling import Runs
 
 

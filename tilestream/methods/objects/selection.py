@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tilestream.compiled import kernel
+from tilestream.kernels.compiling import kernel
 from tilestream.methods.objects.component_tree import HEIGHTS
 
 LEAST_SURROUNDED = 0.4

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tilestream.compiled import inlined, kernel, wide
+from tilestream.kernels.compiling import inlined, kernel, wide
 
 POWER = 5
 VAST = 2**18

@@ -10,12 +10,12 @@ from functools import cache
 
 import numpy as np
 
-from tilestream.compiled import kernel
+from tilestream.kernels.compiling import kernel
 from tilestream.methods.blur import blur, blur_radius
 from tilestream.methods.histogram import Histogram
 from tilestream.methods.levels import WILD_PIXELS
-from tilestream.methods.segments.basins import ABSENT
 from tilestream.methods.segments.merging import STRONGEST
+from tilestream.methods.segments.watershed import ABSENT
 
 SIGMA = 0.8
 REACH = blur_radius(SIGMA) + 1

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tilestream.compiled import inlined, kernel
+from tilestream.kernels.compiling import inlined, kernel
 from tilestream.methods.labelling import Runs
 
 END = -1

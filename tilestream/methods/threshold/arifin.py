@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tilestream.compiled import kernel
+from tilestream.kernels.compiling import kernel
 
 CRITERIA = ("ward", "arifin", "entropy")
 _WARD, _ARIFIN = 0, 1

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tilestream.compiled import kernel
+from tilestream.kernels.compiling import kernel
 
 KNEE_CLASSES = 32
 """The stretch of the σ curve in which a knee is sought. It is fixed, so that the bit depth does not move the knee."""

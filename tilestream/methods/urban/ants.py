@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tilestream.compiled import inlined, kernel, wide
+from tilestream.kernels.compiling import inlined, kernel, wide
 
 EAST, SOUTH, WEST, NORTH = range(4)
 CONTRASTS = 16

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from tilestream.compiled import inlined, kernel
+from tilestream.kernels.compiling import inlined, kernel
 from tilestream.methods.histogram import Histogram
 from tilestream.methods.neighbourhood import point_spread, pool
 from tilestream.methods.optimal import best_partitions

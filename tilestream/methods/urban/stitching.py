@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tilestream.compiled import inlined, kernel
+from tilestream.kernels.compiling import inlined, kernel
 from tilestream.methods.urban.hough import MARGIN, Voting, axis, norm
 
 STRAY = 1.25

@@ -6,7 +6,7 @@ bright stripe.
 
 import numpy as np
 
-from tilestream.compiled import inlined, kernel, wide
+from tilestream.kernels.compiling import inlined, kernel, wide
 from tilestream.methods.blur import blur, blur_radius
 
 ALONG, ACROSS = 9, 4

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tilestream.compiled import kernel
+from tilestream.kernels.compiling import kernel
 from tilestream.methods.histogram import Histogram, count_values
-from tilestream.methods.water.echoes import FLOOR, STEPS
+from tilestream.methods.sar import FLOOR, STEPS
 
 MOST_SIDE = 128
 _BIN = STEPS // 4

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tilestream.methods.float_histograms import RATIOS, rough_histogram, tint_histogram
 from tilestream.methods.histogram import Histogram, merge_histograms
-from tilestream.methods.water.tallies import RATIOS, rough_histogram, tint_histogram
 
 BRIGHT_LAND = 0.45
 """The near-infrared reflectance that a hundredth of most scenes' pixels exceed."""

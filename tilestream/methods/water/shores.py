@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from tilestream.compiled import kernel
-from tilestream.methods.water import squares
+from tilestream.kernels.compiling import kernel
+from tilestream.methods import morphology
 from tilestream.methods.water.spectra import DARK, DIM, INFRARED_STEPS, LEAFY, MIXED, PLAIN, WET, WHITE, Spectra
 
 FINE_METRES = 7
@@ -30,19 +30,19 @@ def find_water(
     wet = spectra.having(WET if metres >= FINE_METRES else PLAIN)
     sure, narrow = _open_water(spectra, wet, metres), np.zeros(wet.shape, np.uint8)
     if metres >= FINE_METRES:
-        banks = (squares.closing(plane, _CHANNEL) for plane in (spectra.infrared, spectra.green))
+        banks = (morphology.closing(plane, _CHANNEL) for plane in (spectra.infrared, spectra.green))
         _find_channels(*(plane.reshape(-1) for plane in (*spectra, *banks, narrow)))
         clear = narrow == _CLEAR
         if has_swir or metres >= ROOF_METRES:
             # Between buildings, such a dark line is a street in shadow.
-            leafy = squares.total(spectra.having(LEAFY), _LAND) >= _LEAST_LEAVES
-            sure |= clear & leafy & (squares.total(narrow, _LAND) >= _LEAST_LENGTH)
+            leafy = morphology.total(spectra.having(LEAFY), _LAND) >= _LEAST_LEAVES
+            sure |= clear & leafy & (morphology.total(narrow, _LAND) >= _LEAST_LENGTH)
         wet |= clear
     # The ragged edge of snow, and the gaps between clouds, have the colours of water.
-    sure &= squares.greatest(spectra.having(WHITE), _WHITE) == 0
-    water = squares.least(spectra.infrared | ~wet * squares.HIGHEST, 1)
-    dry = (water == squares.HIGHEST) & valid
-    land = squares.total(spectra.infrared * dry, _LAND), squares.total(dry, _LAND)
+    sure &= morphology.greatest(spectra.having(WHITE), _WHITE) == 0
+    water = morphology.least(spectra.infrared | ~wet * morphology.HIGHEST, 1)
+    dry = (water == morphology.HIGHEST) & valid
+    land = morphology.total(spectra.infrared * dry, _LAND), morphology.total(dry, _LAND)
     planes = spectra.infrared, spectra.traits, wet | (narrow != 0), water, *land
     shares = np.empty(wet.shape, np.float32)
     _unmix(np.float32(shore), *(plane.reshape(-1) for plane in (*planes, shares)))
@@ -57,12 +57,12 @@ def _breadth(metres: float) -> int:
 def _open_water(spectra: Spectra, wet: np.ndarray, metres: float) -> np.ndarray:
     sure, radius = spectra.having(PLAIN), _breadth(metres)
     if radius:
-        sure &= squares.least(wet, radius) != 0
+        sure &= morphology.least(wet, radius) != 0
     if metres < FINE_METRES:
         # Kerbs, cars and roofs show through a shadow, while water is even.
-        infrared, green = (squares.greatest(plane, radius) for plane in spectra[:2])
-        sure &= green - squares.least(spectra.green, radius) < green // 3
-        sure &= infrared - squares.least(spectra.infrared, radius) < 0.05 * INFRARED_STEPS
+        infrared, green = (morphology.greatest(plane, radius) for plane in spectra[:2])
+        sure &= green - morphology.least(spectra.green, radius) < green // 3
+        sure &= infrared - morphology.least(spectra.infrared, radius) < 0.05 * INFRARED_STEPS
     return sure
 
 

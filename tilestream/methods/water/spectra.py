@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tilestream.compiled import inlined, kernel
+from tilestream.kernels.compiling import inlined, kernel
 
 ROLES = ("blue", "green", "red", "nir", "swir1")
 INFRARED_STEPS, GREEN_STEPS = 1000, 10_000

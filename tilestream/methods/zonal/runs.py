@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tilestream.compiled import kernel
+from tilestream.kernels.compiling import kernel
 from tilestream.methods.labelling import Runs
 
 

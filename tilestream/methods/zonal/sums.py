@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tilestream.compiled import inlined, kernel, wide
+from tilestream.kernels.compiling import inlined, kernel, wide
 from tilestream.methods.labelling import Runs
 
 BITS = 26

@@ -14,11 +14,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from tilestream.guesses import guess
+from tilestream.messages.guesses import guess
 from tilestream.reading.arrays.cubes import Cube
 from tilestream.reading.arrays.dimensions import words_of
 from tilestream.reading.bands import Band, named, role_of
-from tilestream.reading.choices import Reading
+from tilestream.reading.options import Reading
 from tilestream.reading.validity import FLOAT_LIMIT
 from tilestream.tiling.window import Window
 

@@ -13,12 +13,12 @@ from dask.base import is_dask_collection
 from tilestream.errors import StoppedError, TilestreamError, if_imported, warn
 from tilestream.geo.grid import Grid
 from tilestream.reading.bands import RGB, Band, named
-from tilestream.reading.choices import Reading
-from tilestream.reading.open_files import files_kept_open
+from tilestream.reading.gdal.open_files import files_kept_open
+from tilestream.reading.options import Reading
 from tilestream.reading.scene import Scene
 from tilestream.reading.validity import judged, working_dtype
-from tilestream.tiling.packed import Packed
 from tilestream.tiling.raster import Access, Block, Layout, Raster, Source
+from tilestream.tiling.stored_bands import Packed
 from tilestream.tiling.window import Window
 
 

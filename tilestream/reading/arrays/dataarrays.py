@@ -13,7 +13,7 @@ from tilestream.reading.arrays.attributes import Attributes
 from tilestream.reading.arrays.cubes import ArrayRaster, Cube, cube_scene, stored_chunks
 from tilestream.reading.arrays.dimensions import coordinate_of, guessed_dims, one_band_axis, spatial_dims
 from tilestream.reading.arrays.placement import Place, in_pixels, place_of
-from tilestream.reading.choices import Reading
+from tilestream.reading.options import Reading
 from tilestream.reading.scene import Scene
 
 

@@ -9,8 +9,8 @@ import xarray as xr
 
 from tilestream.errors import TilestreamError, listing
 from tilestream.reading.arrays.cubes import band_axes
-from tilestream.reading.choices import Reading
 from tilestream.reading.dates import SeveralTimes
+from tilestream.reading.options import Reading
 
 _NAMES = {
     "Y": {"y", "yc", "lat", "latitude", "row", "rows", "northing", "rlat", "line"},

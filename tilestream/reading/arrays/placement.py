@@ -13,7 +13,7 @@ from rasterio.crs import CRS
 from tilestream.errors import TilestreamError, warn
 from tilestream.geo.grid import ALIGNED, Grid
 from tilestream.geo.labels import CORNERS
-from tilestream.guesses import guess
+from tilestream.messages.guesses import guess
 from tilestream.reading.arrays.attributes import numbers
 from tilestream.reading.arrays.dimensions import coordinate_of, is_latitude, runs_along
 from tilestream.reading.arrays.reference import FARTHEST, crs_of, grid_mapping

@@ -14,7 +14,7 @@ from pyproj.exceptions import CRSError
 from rasterio.crs import CRS
 
 from tilestream.errors import warn
-from tilestream.guesses import guess
+from tilestream.messages.guesses import guess
 from tilestream.reading.arrays.attributes import numbers
 
 FARTHEST = 5e7

@@ -11,7 +11,7 @@ from typing import Any
 
 from affine import Affine
 
-from tilestream.reading.files.handles import open_dataset, settings
+from tilestream.reading.gdal.handles import open_dataset, settings
 from tilestream.reading.scene import Scene
 
 

@@ -9,7 +9,7 @@ from xml.etree import ElementTree
 from rasterio.errors import RasterioError
 from rasterio.io import DatasetReader
 
-from tilestream.reading.files.handles import open_dataset
+from tilestream.reading.gdal.handles import open_dataset
 from tilestream.storage.identity import stored_at
 from tilestream.storage.paths import is_remote
 

@@ -9,16 +9,16 @@ import numpy as np
 
 from tilestream.errors import TilestreamError
 from tilestream.geo.grid import Grid
-from tilestream.guesses import guess
+from tilestream.messages.guesses import guess
 from tilestream.reading.bands import Band
-from tilestream.reading.choices import Reading
 from tilestream.reading.combined import Dispensable, Stack, aligned
-from tilestream.reading.files.gdal import open_file
-from tilestream.reading.products import raising
+from tilestream.reading.empty_bands import empty_bands
+from tilestream.reading.files.rasters import open_file
+from tilestream.reading.options import Reading
+from tilestream.reading.products import boa_offset
 from tilestream.reading.products.clouds import clear_in
 from tilestream.reading.products.product import Member, Product, Quality
 from tilestream.reading.scene import Scene
-from tilestream.reading.vacancy import empty_bands
 from tilestream.tiling.raster import Access, Block, Layout, Raster
 from tilestream.tiling.window import Shape, Window
 
@@ -30,7 +30,7 @@ def open_product(product: Product, reading: Reading) -> Scene:
     opener = cache(partial(_open, reading=reading, swath=bool(product.place)))
     members = [each for one in product.members for each in _all_bands(product, one, opener(one.path, one.band.nodata))]
     files = [opener(one.path, one.band.nodata) for one in members]
-    checked = raising.checked(members, [file.raster if isinstance(file, Scene) else None for file in files])
+    checked = boa_offset.checked(members, [file.raster if isinstance(file, Scene) else None for file in files])
     parts = [_band(product, one, file, reading) for one, file in zip(checked, files, strict=True)]
     scenes = [part for part in parts if isinstance(part, Scene)]
     if not scenes:

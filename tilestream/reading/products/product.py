@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from tilestream.errors import redact
 from tilestream.reading.bands import Band
-from tilestream.reading.files.handles import fetch
+from tilestream.reading.gdal.handles import fetch
 from tilestream.reading.products.clouds import Decoder
 from tilestream.reading.scene import Scene
 from tilestream.storage.paths import WINDOWS, is_remote, plain_path, short_name, system_path

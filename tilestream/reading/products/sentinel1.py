@@ -9,13 +9,13 @@ from xml.etree import ElementTree
 import numpy as np
 
 from tilestream.errors import TilestreamError, redact, warn
-from tilestream.guesses import guess
+from tilestream.messages.guesses import guess
 from tilestream.reading.bands import RADAR, Band
 from tilestream.reading.combined import Stack
-from tilestream.reading.files.gdal import control_points
+from tilestream.reading.files.rasters import control_points
 from tilestream.reading.products.product import SPECIFIED, Delivery, Member, Product, beside, grouped
+from tilestream.reading.products.swaths import Swath, spread
 from tilestream.reading.scene import Scene
-from tilestream.reading.swaths import Swath, spread
 from tilestream.reading.warping import Warped
 from tilestream.storage.paths import short_name
 from tilestream.tiling.raster import Block

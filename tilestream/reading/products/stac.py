@@ -13,9 +13,9 @@ from typing import Any
 from urllib.parse import unquote, urljoin
 
 from tilestream.errors import TilestreamError, listing, redact, redacted
-from tilestream.guesses import guess
+from tilestream.messages.guesses import guess
 from tilestream.reading.bands import RADAR, Band, named, role_of
-from tilestream.reading.files.handles import fetch
+from tilestream.reading.gdal.handles import fetch
 from tilestream.reading.products import landsat, sentinel2
 from tilestream.reading.products.product import APART, Delivery, Member, Product, Quality, beside
 from tilestream.storage.paths import is_remote, local_path, matching, short_name, system_path

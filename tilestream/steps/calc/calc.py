@@ -13,17 +13,17 @@ from tilestream.drawing.colours import Look
 from tilestream.engine.passes import Job, Pass, Piece
 from tilestream.engine.plan import Demand
 from tilestream.errors import TilestreamError, suggestion, warn
-from tilestream.parameters import Paired
-from tilestream.reading.choices import Mask
+from tilestream.options.parameters import Paired
 from tilestream.reading.expressions.calculation import WORKING_BYTES, Calculation
 from tilestream.reading.expressions.grammar import Name, parse
 from tilestream.reading.expressions.operations import CONSTANTS
 from tilestream.reading.expressions.terms import Program, spelled_out
+from tilestream.reading.options import Mask
 from tilestream.reading.scene import Scene
-from tilestream.steps.base import Findings, Model, Step
-from tilestream.steps.further import Further
-from tilestream.steps.inputs import Input
-from tilestream.steps.own_values import MASK_LOOK, Stored, Tally, as_stored, check_for_collar, layer_of
+from tilestream.steps.shared.auxiliary import Further
+from tilestream.steps.shared.base import Findings, Model, Step
+from tilestream.steps.shared.computed_values import MASK_LOOK, Stored, Tally, as_stored, check_for_collar, layer_of
+from tilestream.steps.shared.inputs import Input
 from tilestream.storage.chunks import Layer
 from tilestream.tiling.raster import Raster
 from tilestream.tiling.window import Window

@@ -3,7 +3,7 @@
 import re
 
 from tilestream.errors import listing
-from tilestream.guesses import guess
+from tilestream.messages.guesses import guess
 from tilestream.reading.bands import Band
 from tilestream.reading.scene import Scene
 

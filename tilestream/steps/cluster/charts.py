@@ -8,7 +8,7 @@ import numpy as np
 from tilestream.drawing.colours import css, distinct
 from tilestream.drawing.svg import GREY, INK, Axis, Chart
 from tilestream.methods.cluster.tree import Node, lineages
-from tilestream.steps.cluster.packing import FittedBand
+from tilestream.steps.cluster.serialised import FittedBand
 
 
 def spectrum_chart(listed: list[list[float] | None], fitted: list[FittedBand], clusters: int) -> Iterator[Chart]:

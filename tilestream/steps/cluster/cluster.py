@@ -13,21 +13,21 @@ from tilestream.drawing.svg import Chart
 from tilestream.engine.passes import Job
 from tilestream.engine.plan import Demand
 from tilestream.errors import TilestreamError, warn
-from tilestream.methods.cluster.axes import FINEST_DETAIL, projection_of
 from tilestream.methods.cluster.counting import CELLS_BYTES, TABLE_BYTES, Lookup
 from tilestream.methods.cluster.hierarchy import GROWTH_BYTES, Form, Growth, Rules
 from tilestream.methods.cluster.neighbours import APART, MOST_COMPARED, joins
+from tilestream.methods.cluster.pca import FINEST_DETAIL, projection_of
 from tilestream.methods.cluster.scales import LEVELS, OCTAVES, BandScales
 from tilestream.methods.cluster.tree import MOST_CLUSTERS, Cut, Node, cut, lineages
-from tilestream.methods.smooth.majority import MOST_RADIUS
+from tilestream.methods.majority import MOST_RADIUS
 from tilestream.reading.scene import Scene
-from tilestream.steps.base import Findings, Model, Step
 from tilestream.steps.cluster.bands import ground_bands
 from tilestream.steps.cluster.charts import spectrum_chart, tree_chart
 from tilestream.steps.cluster.labelling import DIVIDED, Finder, Labeller, Sketch
-from tilestream.steps.cluster.packing import MOST_AXES, PackedChart, Space
 from tilestream.steps.cluster.pixels import count_cells, on_levels, scene_moments, scene_scales
+from tilestream.steps.cluster.serialised import MOST_AXES, PackedChart, Space
 from tilestream.steps.cluster.table import cluster_table
+from tilestream.steps.shared.base import Findings, Model, Step
 from tilestream.tiling.raster import Raster
 
 MOST_SPECTRA = 18

@@ -16,10 +16,10 @@ from tilestream.methods.cluster.counting import Lookup, Projection
 from tilestream.methods.cluster.moments import Tally
 from tilestream.methods.cluster.neighbours import APART, count_pairs
 from tilestream.methods.cluster.scales import BandScales
-from tilestream.methods.smooth.majority import majority
+from tilestream.methods.majority import majority
 from tilestream.reading.scene import Scene
 from tilestream.steps.cluster.pixels import by_pixel
-from tilestream.steps.statistics import no_valid_pixel
+from tilestream.steps.shared.statistics import no_valid_pixel
 from tilestream.storage.chunks import ChunkedArray, Layer, label_dtype
 from tilestream.tiling.raster import Block, Raster
 from tilestream.tiling.window import Window

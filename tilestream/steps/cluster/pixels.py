@@ -11,7 +11,7 @@ from tilestream.methods.cluster.counting import Cells, Projection
 from tilestream.methods.cluster.moments import Moments
 from tilestream.methods.cluster.scales import BandScales, Octaves
 from tilestream.reading.scene import Scene
-from tilestream.steps.statistics import no_valid_pixel
+from tilestream.steps.shared.statistics import no_valid_pixel
 from tilestream.tiling.raster import Block, Raster
 
 

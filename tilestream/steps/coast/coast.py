@@ -18,22 +18,22 @@ from tilestream.engine.passes import Job
 from tilestream.engine.plan import Demand
 from tilestream.errors import TilestreamError, warn
 from tilestream.geo.ruler import Ruler
-from tilestream.guesses import guess
+from tilestream.messages.guesses import guess
 from tilestream.methods.blur import blur, blur_radius
 from tilestream.methods.coast import bilevel
-from tilestream.methods.coast.modes import even_counts
 from tilestream.methods.coast.waterline import Cover, Evidence, is_constant
 from tilestream.methods.histogram import HISTOGRAM_BYTES, Histogram
+from tilestream.methods.modes import even_counts
 from tilestream.reading.bands import RGB, Band
 from tilestream.reading.combined import Stack
 from tilestream.reading.scene import INDICES, Scene
-from tilestream.steps.base import Findings, Model, Step
 from tilestream.steps.coast.charts import vote_charts
-from tilestream.steps.coast.doubts import in_decibels, is_linear_radar, nameless_index, sign_threshold
-from tilestream.steps.coast.mask import Relief, draw_mask, mask_demand
-from tilestream.steps.coast.sieve import Sieve
+from tilestream.steps.coast.indices import in_decibels, is_linear_radar, nameless_index, sign_threshold
 from tilestream.steps.coast.strips import STRIP_BYTES, Strips, Vote, strip_histograms
-from tilestream.steps.statistics import Counts, no_valid_pixel
+from tilestream.steps.shared.base import Findings, Model, Step
+from tilestream.steps.shared.statistics import Counts, no_valid_pixel
+from tilestream.steps.shared.water.mask import Relief, draw_mask, mask_demand
+from tilestream.steps.shared.water.sieve import Sieve
 from tilestream.tiling.raster import Raster
 from tilestream.tiling.window import Window
 

@@ -14,10 +14,10 @@ from tilestream.engine.passes import Job, Pass
 from tilestream.engine.plan import MB, Demand
 from tilestream.errors import TilestreamError, warn
 from tilestream.reading.scene import Scene
-from tilestream.steps.base import Findings, Model, Step
 from tilestream.steps.map.digest import digest
 from tilestream.steps.map.tiles import Seen, Tiles
-from tilestream.steps.own_values import MASK_LOOK, Stored, check_for_collar, layer_of
+from tilestream.steps.shared.base import Findings, Model, Step
+from tilestream.steps.shared.computed_values import MASK_LOOK, Stored, check_for_collar, layer_of
 from tilestream.storage.chunks import Layer
 
 LIBRARY_BYTES = 100 * MB

@@ -14,7 +14,7 @@ import numpy as np
 
 from tilestream.engine.passes import Piece
 from tilestream.errors import StoppedError, TilestreamError
-from tilestream.steps.own_values import Tally, as_stored
+from tilestream.steps.shared.computed_values import Tally, as_stored
 from tilestream.storage.chunks import Layer
 from tilestream.tiling.raster import Block, Raster
 from tilestream.tiling.window import Tiling, Window

@@ -24,15 +24,22 @@ from tilestream.methods.histogram import HISTOGRAM_BYTES
 from tilestream.methods.levels import LEVELS, TOP, Scale
 from tilestream.methods.objects.detection import GROVE, NODE_BYTES, Detector
 from tilestream.methods.objects.selection import Rules, peak
-from tilestream.parameters import Area, in_pixels
+from tilestream.options.parameters import Area, in_pixels
 from tilestream.reading.bands import RGB
 from tilestream.reading.scene import Scene
-from tilestream.steps.base import Findings, Model, Step
-from tilestream.steps.neighbourhood import RADIUS, Greys, Radius, cell_side, local_greys, scene_wide_unless_stated
 from tilestream.steps.objects import tiles
 from tilestream.steps.objects.charts import size_chart, threshold_chart
 from tilestream.steps.objects.table import object_table
-from tilestream.steps.statistics import no_valid_pixel, scene_scale
+from tilestream.steps.shared.base import Findings, Model, Step
+from tilestream.steps.shared.neighbourhood import (
+    RADIUS,
+    Greys,
+    Radius,
+    cell_side,
+    local_greys,
+    scene_wide_unless_stated,
+)
+from tilestream.steps.shared.statistics import no_valid_pixel, scene_scale
 from tilestream.storage.chunks import Layer, label_dtype
 from tilestream.tiling.raster import Raster
 

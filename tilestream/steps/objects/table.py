@@ -13,7 +13,7 @@ from tilestream.joining.sorting import FromTiles
 from tilestream.methods.levels import TOP, Scale
 from tilestream.methods.objects.selection import axis_elongation, perimeter_elongation
 from tilestream.methods.outlines import trace_outlines
-from tilestream.steps.objects.sightings import Sighting
+from tilestream.steps.objects.detections import Sighting
 from tilestream.storage.records import Records
 from tilestream.tiling.window import Window
 from tilestream.writing.vectors import Batch, Table

@@ -14,8 +14,8 @@ from tilestream.engine.passes import Piece
 from tilestream.joining.numbering import Numbering, count_rows
 from tilestream.methods.levels import LEVELS, TOP
 from tilestream.methods.objects.detection import Detector, Image
-from tilestream.steps.neighbourhood import Greys
-from tilestream.steps.objects.sightings import Sighting, beaten
+from tilestream.steps.objects.detections import Sighting, beaten
+from tilestream.steps.shared.neighbourhood import Greys
 from tilestream.storage.chunks import Layer
 from tilestream.storage.records import Records
 from tilestream.tiling.raster import Block, Raster

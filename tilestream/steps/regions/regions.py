@@ -16,14 +16,14 @@ from tilestream.errors import warn
 from tilestream.geo.ruler import Ruler
 from tilestream.joining.ordering import SLAB_ROWS, SORTING_BYTES
 from tilestream.joining.seams import seam_bytes
-from tilestream.parameters import Connectivity
+from tilestream.options.parameters import Connectivity
 from tilestream.reading.scene import Scene
-from tilestream.steps.base import Findings, Model, Step
-from tilestream.steps.classes import chosen_legend
-from tilestream.steps.components import LABEL_BYTES, Labelled
-from tilestream.steps.numbered import Numbered, Survey, blank, number_regions
-from tilestream.steps.regions.table import VERTEX_BYTES, RegionTable
-from tilestream.steps.statistics import no_valid_pixel
+from tilestream.steps.shared.base import Findings, Model, Step
+from tilestream.steps.shared.classes import chosen_legend
+from tilestream.steps.shared.regions.components import LABEL_BYTES, Labelled
+from tilestream.steps.shared.regions.ids import Numbered, Survey, blank, number_regions
+from tilestream.steps.shared.regions.table import VERTEX_BYTES, RegionTable
+from tilestream.steps.shared.statistics import no_valid_pixel
 from tilestream.storage.chunks import Layer, label_dtype
 from tilestream.storage.records import Records
 from tilestream.tiling.raster import Raster

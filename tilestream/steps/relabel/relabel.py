@@ -15,12 +15,12 @@ from tilestream.engine.passes import Job, Pass, Piece, summarise
 from tilestream.engine.plan import Demand
 from tilestream.errors import TilestreamError, listing, warn
 from tilestream.methods.histogram import HISTOGRAM_BYTES, MOST_BINS, Histogram, count_values, merge_histograms
-from tilestream.parameters import Paired
+from tilestream.options.parameters import Paired
 from tilestream.reading.legend import Legend
 from tilestream.reading.scene import Scene
-from tilestream.steps.base import Findings, Model, Step
-from tilestream.steps.classes import class_counts, look_of, require_whole
-from tilestream.steps.statistics import no_valid_pixel
+from tilestream.steps.shared.base import Findings, Model, Step
+from tilestream.steps.shared.classes import class_counts, look_of, require_whole
+from tilestream.steps.shared.statistics import no_valid_pixel
 from tilestream.storage.chunks import Layer, label_dtype
 from tilestream.tiling.raster import Block, Raster
 from tilestream.tiling.window import Window

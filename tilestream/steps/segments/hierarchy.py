@@ -18,15 +18,15 @@ import numpy as np
 from tilestream.engine.passes import Job, Pass, Piece
 from tilestream.joining.seams import NONE, connect, meeting
 from tilestream.joining.tree import Node, Tree, climb, descend
-from tilestream.methods.segments import basins, relief
+from tilestream.methods.segments import relief, watershed
 from tilestream.methods.segments.merging import GRADES, STRENGTH, URGENT_GRADES, Graph, Merges, contract, merge, roots
-from tilestream.steps.components import Labelled
+from tilestream.steps.shared.regions.components import Labelled
 from tilestream.storage.chunks import ChunkedArray, Layer
 from tilestream.storage.records import Records
 from tilestream.tiling.raster import Raster
 from tilestream.tiling.window import Window
 
-HALO = basins.HALO + relief.REACH
+HALO = watershed.HALO + relief.REACH
 _REGION = 3
 
 
@@ -90,7 +90,7 @@ class Merger:
         values, valid, _ = self.raster.padded(tile.grown(HALO))
         core = slice(relief.REACH - 1, 1 - relief.REACH)
         heights = relief.relief(values, valid, self.ranges)[core, core].copy()
-        labels, graph, below, beside = basins.find_basins(heights, tile.top, tile.left)
+        labels, graph, below, beside = watershed.find_basins(heights, tile.top, tile.left)
         edges = (below, labels[0]), (below, labels[-1]), (beside, labels[:, 0]), (beside, labels[:, -1])
         seams = Node.of(tile, self.raster.shape).seams
         sides = [np.column_stack(edge)[: None if seam else 0] for edge, seam in zip(edges, seams, strict=True)]
@@ -163,7 +163,7 @@ def _joined(node: Node, children: dict[Window, _Frozen], starts: np.ndarray) -> 
     seams, outermost = meeting(node, sides)
     facing = np.concatenate([np.empty((0, 5), int), *(np.c_[near, far[:, _REGION]] for near, far in seams)])
     facing = facing[(facing[:, _REGION:] != NONE).all(axis=1)]
-    regions, leaders = connect(starts[-1], facing[facing[:, STRENGTH] == basins.SAME_BASIN, _REGION:].T)
+    regions, leaders = connect(starts[-1], facing[facing[:, STRENGTH] == watershed.SAME_BASIN, _REGION:].T)
     graph = Graph(
         np.concatenate([one.graph.sizes for one in parts]),
         np.concatenate([*(own[one.graph.ends] for one, own in zip(parts, numbers, strict=True)), facing[:, _REGION:]]),

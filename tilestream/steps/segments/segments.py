@@ -21,15 +21,15 @@ from tilestream.joining.tree import border_pixels
 from tilestream.methods.histogram import HISTOGRAM_BYTES, Histogram, count_values, merge_histograms
 from tilestream.methods.segments.merging import grade_cost, highest_grade
 from tilestream.methods.segments.relief import band_range
-from tilestream.parameters import Area, OneOrSeveral, in_pixels
+from tilestream.options.parameters import Area, OneOrSeveral, in_pixels
 from tilestream.reading.scene import Scene
-from tilestream.steps.base import Findings, Model, Step
-from tilestream.steps.numbered import Numbered, Survey, number_regions
 from tilestream.steps.segments.hierarchy import HALO, Hierarchy, Level, Merger
 from tilestream.steps.segments.table import level_tables
-from tilestream.steps.statistics import no_valid_pixel
-from tilestream.steps.zonal.ledger import MaxVertices, Outlining, table_bytes
-from tilestream.steps.zonal.tallies import TALLY_BYTES, Tallier
+from tilestream.steps.shared.base import Findings, Model, Step
+from tilestream.steps.shared.regions.ids import Numbered, Survey, number_regions
+from tilestream.steps.shared.statistics import no_valid_pixel
+from tilestream.steps.shared.zones.statistics import TALLY_BYTES, Tallier
+from tilestream.steps.shared.zones.table import MaxVertices, Outlining, table_bytes
 from tilestream.storage.chunks import Layer, label_dtype
 from tilestream.tiling.raster import Block
 from tilestream.tiling.window import Window

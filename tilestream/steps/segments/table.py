@@ -13,9 +13,9 @@ from tilestream.geo.ruler import Ruler
 from tilestream.joining.ordering import Rows, save_slabs
 from tilestream.methods.labelling import Runs
 from tilestream.methods.segments import shapes
-from tilestream.steps.zonal.ledger import Ledger, Outlining
-from tilestream.steps.zonal.tallies import Tallier
-from tilestream.steps.zonal.zones import Zones
+from tilestream.steps.shared.zones.runs import Zones
+from tilestream.steps.shared.zones.statistics import Tallier
+from tilestream.steps.shared.zones.table import Ledger, Outlining
 from tilestream.storage.records import Records
 from tilestream.tiling.raster import Raster
 from tilestream.tiling.window import Window

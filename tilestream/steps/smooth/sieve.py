@@ -20,7 +20,7 @@ from tilestream.joining.tree import Node, border_pixels, climb, descend
 from tilestream.methods import labelling
 from tilestream.methods.labelling import Runs
 from tilestream.methods.smooth.patches import Patches, absorb, contacts
-from tilestream.steps.components import LABEL_BYTES, Labelled
+from tilestream.steps.shared.regions.components import LABEL_BYTES, Labelled
 from tilestream.storage.chunks import ChunkedArray, Layer
 from tilestream.storage.records import Records
 from tilestream.tiling.raster import Raster

@@ -16,14 +16,14 @@ from tilestream.engine.plan import Demand
 from tilestream.errors import TilestreamError
 from tilestream.geo.ruler import Ruler
 from tilestream.methods.histogram import HISTOGRAM_BYTES, MOST_BINS, Histogram, count_values, merge_histograms
-from tilestream.methods.smooth.majority import MOST_RADIUS, majority
-from tilestream.parameters import Area, Connectivity, in_pixels
+from tilestream.methods.majority import MOST_RADIUS, majority
+from tilestream.options.parameters import Area, Connectivity, in_pixels
 from tilestream.reading.legend import Legend
 from tilestream.reading.scene import Scene
-from tilestream.steps.base import Findings, Model, Step
-from tilestream.steps.classes import class_counts, look_of, require_whole
+from tilestream.steps.shared.base import Findings, Model, Step
+from tilestream.steps.shared.classes import class_counts, look_of, require_whole
+from tilestream.steps.shared.statistics import no_valid_pixel
 from tilestream.steps.smooth.sieve import SIEVE_BYTES, Sieve, joining_bytes
-from tilestream.steps.statistics import no_valid_pixel
 from tilestream.storage.chunks import Layer, label_dtype
 from tilestream.tiling.raster import Block, Raster
 from tilestream.tiling.window import Window

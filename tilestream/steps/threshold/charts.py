@@ -6,7 +6,7 @@ import numpy as np
 
 from tilestream.drawing.colours import css, ramp
 from tilestream.drawing.svg import Axis, Chart
-from tilestream.steps.statistics import Counts
+from tilestream.steps.shared.statistics import Counts
 
 
 def threshold_charts(histogram: Counts, band: str, thresholds: list[float], sigmas: list[float]) -> Iterator[Chart]:

@@ -11,14 +11,14 @@ from pydantic import BaseModel, model_validator
 
 from tilestream.engine.passes import Job, summarise
 from tilestream.errors import warn
-from tilestream.guesses import guess
+from tilestream.messages.guesses import guess
+from tilestream.messages.wording import brief
 from tilestream.methods.histogram import Histogram, count_values, merge_histograms
 from tilestream.methods.threshold.classes import classify, entropy
 from tilestream.reading.scene import Scene
-from tilestream.steps.statistics import block_histogram, no_valid_pixel
+from tilestream.steps.shared.statistics import block_histogram, no_valid_pixel
 from tilestream.storage.chunks import label_dtype
 from tilestream.tiling.raster import Block
-from tilestream.wording import brief
 
 Tally = tuple[Histogram, np.ndarray]
 

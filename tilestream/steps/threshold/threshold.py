@@ -16,20 +16,20 @@ from tilestream.drawing.svg import Chart
 from tilestream.engine.passes import Job, Pass, Piece
 from tilestream.engine.plan import Demand
 from tilestream.errors import TilestreamError, warn
+from tilestream.messages.wording import brief
 from tilestream.methods.histogram import HISTOGRAM_BYTES, MOST_BINS, Histogram
 from tilestream.methods.optimal import Optima, best_partitions
 from tilestream.methods.threshold.arifin import Merges, merge_levels
 from tilestream.methods.threshold.classes import KNEE_CLASSES, classify, knee
-from tilestream.parameters import Several
+from tilestream.options.parameters import Several
 from tilestream.reading.scene import Scene
-from tilestream.steps.base import Findings, Model, Step
-from tilestream.steps.statistics import Counts, scene_histogram
+from tilestream.steps.shared.base import Findings, Model, Step
+from tilestream.steps.shared.statistics import Counts, scene_histogram
 from tilestream.steps.threshold.charts import threshold_charts
 from tilestream.steps.threshold.partition import Partition, as_pixels, class_sizes, cut_at
 from tilestream.storage.chunks import Layer, label_dtype
 from tilestream.tiling.raster import Raster
 from tilestream.tiling.window import Window
-from tilestream.wording import brief
 
 MOST_CLASSES = 1024
 Count = Annotated[int, Field(ge=1, le=MOST_CLASSES)]

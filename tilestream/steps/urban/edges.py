@@ -32,9 +32,9 @@ from tilestream.methods.urban.ridges import (
 from tilestream.methods.urban.walls import WALL_REACH, leaf_weights, wall_weights
 from tilestream.reading.bands import RGB
 from tilestream.reading.scene import Scene
-from tilestream.steps.components import Labelled, join_regions
-from tilestream.steps.neighbourhood import Field, Greys, with_cells
-from tilestream.steps.statistics import no_valid_pixel
+from tilestream.steps.shared.neighbourhood import Field, Greys, with_cells
+from tilestream.steps.shared.regions.components import Labelled, join_regions
+from tilestream.steps.shared.statistics import no_valid_pixel
 from tilestream.storage.chunks import Layer
 from tilestream.storage.records import Records
 from tilestream.tiling.raster import Block, Raster

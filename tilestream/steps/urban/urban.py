@@ -21,9 +21,16 @@ from tilestream.methods.urban.hough import Desk, Voting
 from tilestream.methods.urban.ridges import edge_threshold
 from tilestream.reading.bands import RGB
 from tilestream.reading.scene import Scene
-from tilestream.steps.base import Findings, Model, Step
-from tilestream.steps.neighbourhood import RADIUS, Greys, Radius, cell_side, local_greys, scene_wide_unless_stated
-from tilestream.steps.statistics import scene_scale
+from tilestream.steps.shared.base import Findings, Model, Step
+from tilestream.steps.shared.neighbourhood import (
+    RADIUS,
+    Greys,
+    Radius,
+    cell_side,
+    local_greys,
+    scene_wide_unless_stated,
+)
+from tilestream.steps.shared.statistics import scene_scale
 from tilestream.steps.urban.charts import urban_charts
 from tilestream.steps.urban.edges import NO_EDGE, PHEROMONE, Detector, LocalThreshold, Survey, link_edges, survey
 from tilestream.steps.urban.joining import joining_bytes

@@ -8,7 +8,7 @@ from typing import Any, Literal
 import numpy as np
 
 from tilestream.errors import TilestreamError
-from tilestream.guesses import guess
+from tilestream.messages.guesses import guess
 from tilestream.methods.water.spectra import ROLES as LIGHTS
 from tilestream.reading.bands import RADAR, RGB, ROLES, describe
 from tilestream.reading.scene import Scene

@@ -12,7 +12,7 @@ from pydantic import BaseModel
 from tilestream.drawing.svg import GREY, Chart
 from tilestream.engine.passes import Job, summarise
 from tilestream.geo.ruler import Ruler
-from tilestream.guesses import guess
+from tilestream.messages.guesses import guess
 from tilestream.methods.histogram import EMPTY
 from tilestream.methods.water import shores
 from tilestream.methods.water.scales import BRIGHT_LAND, Calibration, Light
@@ -20,8 +20,8 @@ from tilestream.methods.water.spectra import ROLES, read_spectra
 from tilestream.reading.arithmetic import physical_values
 from tilestream.reading.bands import Band
 from tilestream.reading.scene import Scene
-from tilestream.steps.coast.mask import Relief
-from tilestream.steps.statistics import Counts, no_valid_pixel
+from tilestream.steps.shared.statistics import Counts, no_valid_pixel
+from tilestream.steps.shared.water.mask import Relief
 from tilestream.tiling.raster import Block, Raster
 from tilestream.tiling.window import Window
 

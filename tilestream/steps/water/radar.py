@@ -12,26 +12,26 @@ from pydantic import BaseModel
 from tilestream.drawing.svg import BLUE, GREY, Chart
 from tilestream.engine.passes import Job, Pass, Piece
 from tilestream.errors import TilestreamError, warn
-from tilestream.guesses import guess
 from tilestream.joining.cells import cells_of
+from tilestream.messages.guesses import guess
+from tilestream.methods import sar
 from tilestream.methods.blur import blur_radius
-from tilestream.methods.coast.modes import find_valleys
 from tilestream.methods.histogram import EMPTY, Histogram, count_values, merge_histograms
-from tilestream.methods.water import echoes
+from tilestream.methods.modes import find_valleys
+from tilestream.methods.morphology import HIGHEST
+from tilestream.methods.sar import Units
 from tilestream.methods.water.cells import MOST_SIDE, Levels, agreed_levels, cell_side, split_cells
-from tilestream.methods.water.echoes import Units
-from tilestream.methods.water.squares import HIGHEST
 from tilestream.reading.arithmetic import physical_values
 from tilestream.reading.bands import RADAR, Band
 from tilestream.reading.scene import Scene
-from tilestream.steps.backscatter import read_grain
-from tilestream.steps.coast.mask import Relief
-from tilestream.steps.statistics import Counts
+from tilestream.steps.shared.sar import read_grain
+from tilestream.steps.shared.statistics import Counts
+from tilestream.steps.shared.water.mask import Relief
 from tilestream.storage.chunks import Layer
 from tilestream.tiling.raster import Block, Raster
 from tilestream.tiling.window import Window
 
-MOST_HALO = 3 * MOST_SIDE // 4 + blur_radius(echoes.MOST_SIGMA)
+MOST_HALO = 3 * MOST_SIDE // 4 + blur_radius(sar.MOST_SIGMA)
 """As a mean of the sides: a tile's cells reach out on two only."""
 USUAL = Levels(water=-22, land=-13, cells=0)
 BRIGHTEST_WATER, SURE_WATER, HIGHEST_THRESHOLD = -17, -20, -15
@@ -49,8 +49,8 @@ class Radar(BaseModel, frozen=True, allow_inf_nan=False):
     """The bands' physical values times this are in those units."""
     calibrated: bool
     sigma: float
-    threshold: float = echoes.FLOOR
-    sure: float = echoes.FLOOR
+    threshold: float = sar.FLOOR
+    sure: float = sar.FLOOR
     """Both in dB. At the floor, nothing is water."""
     cells: int = 0
     histogram: Counts | None = None
@@ -63,21 +63,21 @@ class Radar(BaseModel, frozen=True, allow_inf_nan=False):
         )
 
     def relief(self, levels: Raster, tile: Window) -> Relief:
-        values, valid, window = levels.around(tile, echoes.REACH + 1)
-        if self.threshold <= echoes.FLOOR or not valid.any():
+        values, valid, window = levels.around(tile, sar.REACH + 1)
+        if self.threshold <= sar.FLOOR or not valid.any():
             return Relief.dry(valid, window)
-        heights, sure = echoes.find_water(values[0], valid, self.threshold, self.sure, self.sigma)
+        heights, sure = sar.find_water(values[0], valid, self.threshold, self.sure, self.sigma)
         return Relief(heights, 0, valid, window, sure)
 
     def summary(self, scene: Scene) -> dict[str, Any]:
-        found = self.threshold > echoes.FLOOR
+        found = self.threshold > sar.FLOOR
         rule = "cells with two modes" if self.cells else "a fixed threshold" if found else "no shore"
         summary = {"sensor": "radar", "rule": f"backscatter, with {rule}", "scale": self.scale}
         return summary | {"threshold": self.threshold if found else None, "cells": self.cells, "sigma": self.sigma}
 
     def figures(self) -> Iterator[Chart]:
         if self.histogram:
-            cut = [self.threshold] * (self.threshold > echoes.FLOOR)
+            cut = [self.threshold] * (self.threshold > sar.FLOOR)
             yield self.histogram.chart("backscatter, dB", cut, [BLUE] * len(cut) + [GREY])
 
     @property
@@ -92,9 +92,9 @@ class Radar(BaseModel, frozen=True, allow_inf_nan=False):
         if self.units != "dB" and block.values.dtype.kind != "f":
             np.maximum(values, 0.5 * bands[0].scale, out=values)  # A count of 0 is less than 1, but not nothing.
         with np.errstate(all="ignore"):
-            mean = echoes.band_mean(echoes.decibels(values, self.units))
+            mean = sar.band_mean(sar.decibels(values, self.units))
             mean *= self.factor
-        return block._replace(values=echoes.smooth_levels(mean, block.valid, self.sigma)[None])
+        return block._replace(values=sar.smooth_levels(mean, block.valid, self.sigma)[None])
 
 
 def measure_speckle(scene: Scene, units: Units | None, sigma: float | None, doubtful: bool) -> Job[Radar]:
@@ -127,7 +127,7 @@ def find_threshold(rule: Radar, scene: Scene, given: float | None, keep: bool) -
     work, arrays = partial(_cells, levels, side, calibrated, keep), {"levels": Layer(np.uint16)} if keep else {}
     outcome = yield Pass("cells", work, _merge, arrays, halo=3 * side // 2 + blur_radius(rule.sigma))
     cells, counted = outcome.summary
-    values = counted.values / echoes.STEPS + echoes.FLOOR
+    values = counted.values / sar.STEPS + sar.FLOOR
     whole = Histogram(values, values, counted.counts)
     shift = _shift(scene, whole) if calibrated else np.inf
     found = agreed_levels(cells, BRIGHTEST_WATER + shift)

@@ -15,17 +15,18 @@ from tilestream.engine.passes import Job
 from tilestream.engine.plan import Demand
 from tilestream.errors import TilestreamError
 from tilestream.geo.ruler import Ruler
+from tilestream.methods import sar
 from tilestream.methods.blur import blur_radius
 from tilestream.methods.histogram import HISTOGRAM_BYTES
-from tilestream.methods.water import echoes, shores
-from tilestream.parameters import Area, in_pixels
+from tilestream.methods.water import shores
+from tilestream.options.parameters import Area, in_pixels
 from tilestream.reading.bands import RADAR, describe
 from tilestream.reading.scene import Scene
-from tilestream.steps.base import Findings, Model, Step
-from tilestream.steps.coast.mask import Relief, draw_mask, mask_demand
-from tilestream.steps.coast.sieve import Sieve
 from tilestream.steps.regions.regions import Regions, RegionsModel
-from tilestream.steps.statistics import scene_histogram
+from tilestream.steps.shared.base import Findings, Model, Step
+from tilestream.steps.shared.statistics import scene_histogram
+from tilestream.steps.shared.water.mask import Relief, draw_mask, mask_demand
+from tilestream.steps.shared.water.sieve import Sieve
 from tilestream.steps.water import radar
 from tilestream.steps.water.bands import WATER_INDICES, Sensor, choose_bands
 from tilestream.steps.water.optical import Index, Optical, is_stated
@@ -58,7 +59,7 @@ class Water(Step):
     sigma: float | None = Field(
         default=None,
         ge=0,
-        le=echoes.MOST_SIGMA,
+        le=sar.MOST_SIGMA,
         description="Radar's blur, in pixels. By default it suits the speckle.",
     )
     keep_clouds: bool = Field(default=False, description="Judge the pixels that the product marks as cloud or shadow.")
@@ -198,7 +199,7 @@ class WaterModel(Model):
         summary = rule.summary(scene) | {"bands": [band.label or "1" for band in scene.bands]}
         relief: Callable[[Window], Relief]
         if isinstance(rule, Radar):
-            relief, halo = partial(rule.relief, levels or rule.levels(scene)), blur_radius(rule.sigma) + echoes.REACH
+            relief, halo = partial(rule.relief, levels or rule.levels(scene)), blur_radius(rule.sigma) + sar.REACH
             speck = round(20 * max(rule.sigma**2, 2))  # A few grains of the blurred speckle.
         elif isinstance(rule, Optical):
             metres = summary["pixel_size"] = step.pixel_size or rule.pixel_size(scene)

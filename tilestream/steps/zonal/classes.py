@@ -12,8 +12,8 @@ from tilestream.errors import TilestreamError
 from tilestream.joining.ordering import Ragged
 from tilestream.methods.histogram import Histogram, count_values
 from tilestream.reading.scene import Scene
-from tilestream.steps.classes import MOST_LISTED, require_whole
-from tilestream.steps.zonal.tallies import Classes
+from tilestream.steps.shared.classes import MOST_LISTED, require_whole
+from tilestream.steps.shared.zones.statistics import Classes
 from tilestream.tiling.raster import Block
 
 

@@ -12,8 +12,8 @@ import numpy as np
 from tilestream.errors import TilestreamError
 from tilestream.joining.ordering import Rows, stack, take
 from tilestream.joining.sorting import Parts
-from tilestream.reading.files.burning import Burnt
-from tilestream.reading.files.fields import free_names
+from tilestream.reading.vectors.fields import free_names
+from tilestream.reading.vectors.rasterize import Burnt
 from tilestream.writing.vectors import Batch, Table
 
 _RESERVED = "fid", "geom", "geometry"

@@ -16,26 +16,26 @@ from tilestream.drawing.svg import Axis, Chart
 from tilestream.engine.passes import Job, Pass, Piece
 from tilestream.engine.plan import Demand
 from tilestream.errors import TilestreamError, warn
-from tilestream.guesses import guess
 from tilestream.joining.ordering import Rows, save_slabs
+from tilestream.messages.guesses import guess
 from tilestream.methods.histogram import HISTOGRAM_BYTES, Histogram, merge_histograms
 from tilestream.methods.labelling import paint
-from tilestream.reading.areas import open_zones
-from tilestream.reading.choices import Mask
 from tilestream.reading.combined import Stack
-from tilestream.reading.files.burning import Burnt
 from tilestream.reading.legend import Legend
+from tilestream.reading.options import Mask
 from tilestream.reading.scene import Scene
-from tilestream.steps.base import Findings, Model, Step
-from tilestream.steps.classes import chosen_legend
-from tilestream.steps.further import Further
-from tilestream.steps.own_values import check_for_collar
-from tilestream.steps.statistics import Counts, no_valid_pixel
+from tilestream.reading.vectors.masks import open_zones
+from tilestream.reading.vectors.rasterize import Burnt
+from tilestream.steps.shared.auxiliary import Further
+from tilestream.steps.shared.base import Findings, Model, Step
+from tilestream.steps.shared.classes import chosen_legend
+from tilestream.steps.shared.computed_values import check_for_collar
+from tilestream.steps.shared.statistics import Counts, no_valid_pixel
+from tilestream.steps.shared.zones.runs import Zones, feature_zones
+from tilestream.steps.shared.zones.statistics import TALLY_BYTES, Tallier
+from tilestream.steps.shared.zones.table import Ledger, MaxVertices, Outlining, Review, table_bytes
 from tilestream.steps.zonal.classes import Shares, classes_in
 from tilestream.steps.zonal.features import feature_table
-from tilestream.steps.zonal.ledger import Ledger, MaxVertices, Outlining, Review, table_bytes
-from tilestream.steps.zonal.tallies import TALLY_BYTES, Tallier
-from tilestream.steps.zonal.zones import Zones, feature_zones
 from tilestream.storage.chunks import Layer
 from tilestream.storage.records import Records
 from tilestream.tiling.window import Window

@@ -1,0 +1,1 @@
+"""A result's arrays and tables in other formats."""

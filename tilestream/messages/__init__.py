@@ -1,0 +1,1 @@
+"""What users are told: guesses, and values in words."""

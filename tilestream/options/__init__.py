@@ -1,0 +1,1 @@
+"""Options that are declared once, for Python, the command line and YAML."""

@@ -1,0 +1,1 @@
+"""From a list of parts to one Scene on one grid."""

@@ -1,0 +1,1 @@
+"""GDAL's settings, open files, block cache and virtual file systems."""

@@ -1,0 +1,1 @@
+"""From paths, patterns, URLs, folders and archives to files."""

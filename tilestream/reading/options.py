@@ -1,0 +1,106 @@
+"""The options that say how a source is read."""
+
+import os
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
+
+from pydantic import AllowInfNan, BeforeValidator, Field, WrapValidator, model_validator
+
+from tilestream.errors import TilestreamError, listing
+from tilestream.options.parameters import CommaSeparated, Parameters, Several
+
+
+def _as_text(value: Any) -> Any:
+    return value if value is None else str(value)
+
+
+class Held(str):
+    """An object that is given in place of a path. As text, in a record, it is its type and a digest of its content."""
+
+    value: Any
+
+
+def _path_or_object(value: Any, as_text: Callable[[Any], str]) -> str:
+    if isinstance(value, Held):
+        return value
+    if isinstance(value, str | os.PathLike | int | float):
+        return as_text(os.fspath(value) if isinstance(value, os.PathLike) else value)
+    from dask.base import tokenize
+
+    content = (list(value.geometry.to_wkb()), str(value.crs)) if hasattr(value, "total_bounds") else value
+    held = Held(f"<{type(value).__name__} {tokenize(content)[:16]}>")
+    held.value = value
+    return held
+
+
+if TYPE_CHECKING:
+    Mask = Any
+else:
+    Mask = Annotated[str, WrapValidator(_path_or_object)]
+    """A raster or vector file, a DataArray, an array, a GeoDataFrame or a shapely geometry."""
+
+
+class BandChoice(Parameters):
+    band: int | str | None = Field(
+        default=None,
+        description="The band to use: a number from 1, a name such as nir, grey, an index (ndwi, mndwi, ndvi, or "
+        "nd(A,B) for the normalised difference of two bands), or an expression such as nir/red.",
+    )
+    bands: Annotated[tuple[int | str, ...], CommaSeparated, Field(min_length=1)] | None = Field(
+        default=None, description="The bands to use, by number or name, such as 3,2,1."
+    )
+
+    @model_validator(mode="after")
+    def _one_choice_of_bands(self) -> Self:
+        if self.band is not None and self.bands is not None:
+            raise ValueError("Give band or bands, not both")
+        return self
+
+
+class Reading(Parameters):
+    nodata: Literal["none"] | int | Annotated[float, AllowInfNan()] | None = Field(
+        default=None, description="The value that marks missing pixels, in place of the file's own; none for no value."
+    )
+    band_names: Annotated[tuple[str, ...], CommaSeparated] | None = Field(
+        default=None, description="A name for each band, such as blue,green,red,nir."
+    )
+    band_scale: Several[float] | None = Field(
+        default=None,
+        description="What stored values are multiplied by, in place of the file's own: one, or one a band.",
+    )
+    band_offset: Several[float] | None = Field(
+        default=None, description="What is then added, such as -0.1 for Sentinel-2 values that are raised by 1,000."
+    )
+    bbox: Annotated[tuple[float, ...], CommaSeparated, Field(min_length=4, max_length=4)] | None = Field(
+        default=None, description="Work on WEST,SOUTH,EAST,NORTH alone, in the scene's CRS (in pixels if it has none)."
+    )
+    bbox_crs: Annotated[str | None, BeforeValidator(_as_text)] = Field(
+        default=None, description="The CRS of the box, such as EPSG:4326, where it is not the scene's."
+    )
+    mask: Mask | None = Field(
+        default=None, description="Keep inside a vector file's features, or where a raster is neither 0 nor nodata."
+    )
+    mask_clouds: bool = Field(
+        default=False, description="Leave out the clouds and their shadows that the product's quality band marks."
+    )
+    variable: Annotated[tuple[str, ...], CommaSeparated] | None = Field(
+        default=None, description="The variable of a NetCDF, HDF5 or Zarr file. Several become bands."
+    )
+    time: Annotated[str | None, BeforeValidator(_as_text)] = Field(
+        default=None, description="The step of a time axis, by date or number from 1; all makes each step a band."
+    )
+
+    def fills(self, *tagged: float | None) -> tuple[float, ...]:
+        """A band's nodata values: the user's word, or else those that its file gives."""
+        if self.nodata is None:
+            return tuple(dict.fromkeys(value for value in tagged if value is not None))
+        return () if self.nodata == "none" else (self.nodata,)
+
+    def variables(self, known: Sequence[str], name: str) -> list[str]:
+        """The variables of a container that the user chose, or the only one."""
+        wanted = list(self.variable or (known if len(known) == 1 else []))
+        missing = [word for word in wanted if word not in known]
+        if missing or not wanted:
+            lack = f"has no variable '{missing[0]}'" if wanted else "has several variables"
+            raise TilestreamError(f"{name} {lack}. Choose with --variable: {listing(known, 40)}.")
+        return wanted

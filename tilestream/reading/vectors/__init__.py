@@ -1,0 +1,1 @@
+"""Vector features, as masks and zones."""

@@ -1,0 +1,177 @@
+"""Vector features as a raster: each window burns the features that it meets."""
+
+from typing import Literal
+
+import numpy as np
+from affine import Affine
+from rasterio.features import rasterize
+from rasterio.warp import transform, transform_bounds
+
+from tilestream.errors import FILTERS, TilestreamError, listing
+from tilestream.geo.grid import Bounds, Grid, turned
+from tilestream.messages.guesses import guess
+from tilestream.reading.vectors.features import Features, Found, VectorLayer
+from tilestream.tiling.raster import Block, Layout, Raster
+from tilestream.tiling.window import Window
+
+VECTOR_SUFFIXES = (".gpkg", ".geojson", ".json", ".shp", ".fgb", ".kml", ".gml")
+Burn = Literal["areas", "outlines", "ids"]
+STEP_METRES = 2000
+"""A straight edge bends in another CRS, so a longer one is given more points."""
+
+
+class MissError(TilestreamError):
+    """The features lie elsewhere."""
+
+
+class Burnt(Raster):
+    """Features as 1 on 0, as their ids on 0 or, given a field, as its values with nodata between them."""
+
+    def __init__(
+        self,
+        source: str | Features,
+        grid: Grid,
+        burn: Burn = "areas",
+        layer: str | None = None,
+        field: str | None = None,
+        scratch: str | None = None,
+    ) -> None:
+        super().__init__(grid.shape, 1, np.int64, Layout(20))
+        self.grid, self.burn, self.field = grid, burn, field
+        self.features = features = VectorLayer(source, layer, field, scratch) if isinstance(source, str) else source
+        self.bounds, self.crs = features.bounds, features.crs if features.crs and grid.crs else grid.crs
+        # GeoJSON is in degrees by its standard, and is often written in a map's units with no word of it.
+        if self.bounds and self.crs and self.crs.is_geographic and max(map(abs, self.bounds)) > 720:
+            self.crs = grid.crs
+        self.reach = self._reach()
+        if self.bounds and not self.reach:
+            span = f"{listing(f'{edge:.8g}' for edge in self.bounds)} in {features.crs or 'no CRS'!s:.40}"
+            raise MissError(f"{features.name} does not meet the scene: it spans {span}; the scene is {grid}.")
+        if isinstance(features, VectorLayer) and grid.crs and self.crs != features.crs:
+            guess(f"{features.name} has no CRS that fits it, and is taken to be in {grid.crs_name}. Give it one.")
+
+    def _reach(self) -> list[Window]:
+        """The parts of the frame that the features may touch."""
+        if self.bounds is None:
+            return []
+        west, south, east, north = self.bounds
+        margin = 1e-9 * max(map(abs, self.bounds)) + 0.02 * min(self.grid.resolution) * (self.crs == self.grid.crs)
+        windows = self.grid.covers((west - margin, south - margin, east + margin, north + margin), self.crs)
+        # A box's outline is carried into another CRS by a few points only.
+        return [one.grown(2 + max(one.shape) // 100).overlap(self.frame) for one in windows]
+
+    def read(self, window: Window) -> Block:
+        geometries, values = self.placed(window)
+        burnt, valid = np.zeros(window.shape, np.int64), np.ones(window.shape, bool)
+        if len(geometries):
+            shapes = zip(geometries, range(1, len(geometries) + 1), strict=True)
+            corner = Affine.translation(window.left, window.top)
+            with FILTERS:
+                numbers = rasterize(shapes, window.shape, transform=corner, dtype="int32")
+            burnt = np.append(0, values).astype(np.int64)[numbers]
+            valid = numbers > 0 if self.field else valid
+        return Block(burnt[None], valid if len(geometries) or not self.field else ~valid, window)
+
+    def placed(self, window: Window) -> tuple[np.ndarray, np.ndarray]:
+        """The geometries near a window in (col, row) space, and their values. The file's order decides overlaps."""
+        import shapely
+
+        parts = [part for one in self.reach if (part := one.overlap(window)).pixels]
+        found = [self.features.meeting(box) for part in parts for box in self._boxes(part.grown(2), 0.02)]
+        if not found:
+            return np.empty(0), np.empty(0)
+        numbers, order = np.unique(np.concatenate([one.numbers for one in found]), return_index=True)
+        geometries = np.concatenate([one.geometries for one in found])[order]
+        values = self._values(found, numbers, order)
+        if self.burn == "outlines":
+            geometries = np.where(shapely.get_dimensions(geometries) == 2, shapely.boundary(geometries), geometries)
+        copies = np.column_stack(self._placed(geometries))
+        geometries, values = copies.ravel(), values.repeat(copies.shape[1])
+        keep = np.isfinite(values) & np.isfinite(shapely.bounds(geometries)).all(axis=1)
+        return geometries[keep], values[keep]
+
+    def on_map(self, geometries: np.ndarray) -> np.ndarray:
+        """Some of the features' geometries in the scene's CRS. One that lies beyond what that can show is lost."""
+        import pyproj
+        import shapely
+
+        if self.crs == self.grid.crs:
+            return geometries
+        carry = pyproj.Transformer.from_crs(self.crs, self.grid.crs, always_xy=True).transform
+        carried = shapely.transform(geometries, carry, interleaved=False)
+        carried[np.isinf(shapely.bounds(carried)).any(axis=1)] = None
+        return carried
+
+    def _values(self, found: list[Found], numbers: np.ndarray, order: np.ndarray) -> np.ndarray:
+        if not self.field:
+            return numbers + 1 if self.burn == "ids" else np.ones(len(numbers))
+        values = np.concatenate([one.values for one in found if one.values is not None])[order]
+        if (values[np.isfinite(values)] % 1).any():
+            raise TilestreamError(f"The field {self.field} holds fractions, and classes are whole numbers.")
+        return values
+
+    def _boxes(self, window: Window, margin: float) -> list[Bounds]:
+        """A window's box in the features' CRS, at each turn of the globe where there are features."""
+        assert self.bounds
+        box = self.grid.crop(window).bounds
+        if self.crs == self.grid.crs:
+            return turned(box, self.bounds) if self.crs and self.crs.is_geographic else [box]
+        west, south, east, north = transform_bounds(self.grid.crs, self.crs, *box)
+        east += 360 * (east < west)
+        more = margin * max(east - west, north - south)
+        box = west - more, south - more, east + more, north + more
+        if not np.isfinite(box).all():
+            return [self.bounds]
+        return turned(box, self.bounds) if self.crs and self.crs.is_geographic else [box]
+
+    def _placed(self, geometries: np.ndarray) -> list[np.ndarray]:
+        """Copies in pixels: one for each turn of the globe at which the features meet the scene."""
+        import shapely
+
+        assert self.bounds
+        copies, degrees = [geometries], bool(self.crs and self.crs.is_geographic)
+        if self.crs != self.grid.crs:
+            if degrees and not self.grid.geographic:  # A projection holds for a part of the globe only.
+                copies = [_clipped(geometries, box) for box in self._boxes(self.frame.grown(2), 0.1)]
+            step = STEP_METRES / 111_000 if degrees else STEP_METRES
+            copies = [shapely.transform(_with_short_edges(one, step), self._to_map) for one in copies]
+        if not self.grid.geographic:
+            return [shapely.transform(one, self._to_pixels) for one in copies]
+        span = self.bounds if degrees else (-360, -90, 360, 90)
+        shifts = [box[0] - span[0] for box in turned(span, self.grid.bounds)]
+        return [
+            shapely.transform(copies[0], lambda xy, by=shift: self._to_pixels(np.add(xy, (by, 0)))) for shift in shifts
+        ]
+
+    def _to_map(self, points: np.ndarray) -> np.ndarray:
+        assert self.bounds
+        assert self.crs
+        x, y = np.array(transform(self.crs, self.grid.crs, *points.T)).reshape(2, -1)
+        if self.grid.geographic:  # PROJ wraps longitudes, which would tear a shape at the antimeridian.
+            middle = np.reshape(self.bounds, (2, 2)).mean(axis=0)[:, None]
+            near = points[:, 0] if self.crs.is_geographic else transform(self.crs, self.grid.crs, *middle)[0]
+            x += 360 * np.rint((near - x) / 360)
+        return np.column_stack([x, y])
+
+    def _to_pixels(self, points: np.ndarray) -> np.ndarray:
+        (x, y), (a, b, c, d, e, f) = points.T, (~self.grid.transform)[:6]
+        # Rounded to a binary fraction, a point moves to any window's origin exactly.
+        return np.rint(np.column_stack([a * x + b * y + c, d * x + e * y + f]) * 2**16) / 2**16
+
+
+def _with_short_edges(geometries: np.ndarray, step: float) -> np.ndarray:
+    """GEOS would drop a loop of a polygon that crosses itself, so such a one is mended first."""
+    import shapely
+
+    long, fine = shapely.length(geometries) > step, geometries.copy()
+    fine[long] = shapely.segmentize(shapely.make_valid(geometries[long], method="structure"), step)
+    return fine
+
+
+def _clipped(geometries: np.ndarray, box: Bounds) -> np.ndarray:
+    import shapely
+
+    edges, cut = shapely.bounds(geometries), geometries.copy()
+    beyond = (edges[:, :2] < box[:2]).any(axis=1) | (edges[:, 2:] > box[2:]).any(axis=1)
+    cut[beyond] = shapely.intersection(shapely.make_valid(geometries[beyond]), shapely.box(*box))
+    return cut

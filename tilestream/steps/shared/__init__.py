@@ -1,0 +1,1 @@
+"""What steps share. No step imports another."""

@@ -1,0 +1,248 @@
+"""What all steps and their fitted models share.
+
+Users call `Step.fit`, `Model.apply`, `Model.save` and `load_model`. The other methods are the engine's side.
+"""
+
+from __future__ import annotations
+
+import errno
+import json
+import os
+from abc import abstractmethod
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, Protocol, TypeVar, Unpack
+
+from pydantic import ConfigDict, Field, ValidationError, field_validator
+
+from tilestream.drawing.colours import Look
+from tilestream.drawing.svg import Chart
+from tilestream.engine.passes import Job
+from tilestream.engine.plan import Demand
+from tilestream.errors import TilestreamError, redacted
+from tilestream.messages.wording import brief
+from tilestream.options.keywords import FitKeywords
+from tilestream.options.signatures import Presented, accepts
+from tilestream.reading.options import BandChoice, Mask
+from tilestream.reading.scene import Scene
+from tilestream.steps import named_step, step_class
+from tilestream.steps.shared import standalone
+from tilestream.steps.shared.auxiliary import Further
+from tilestream.steps.shared.inputs import Input
+from tilestream.tiling.raster import Raster
+from tilestream.writing.destination import locate
+from tilestream.writing.vectors import Table
+
+if TYPE_CHECKING:
+    from tilestream.steps.shared.layers import Layers
+
+MODEL_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Findings:
+    """What a step leaves beside the arrays that it published."""
+
+    model: Model
+    summary: Mapping[str, Any]
+    """A few plain JSON values for people to read, the same at any tile size."""
+    tables: Mapping[str, Table] = field(default_factory=dict)
+
+
+Fitted = TypeVar("Fitted", covariant=True)
+
+
+class _Learner(Protocol[Fitted]):
+    """Tells a type checker which model a step's `fit` returns."""
+
+    def input(self, scene: Scene) -> Input: ...
+
+    def demand(self, scene: Scene) -> Demand: ...
+
+    def learn(self, scene: Scene) -> Job[Fitted]: ...
+
+
+class Step(BandChoice):
+    """A method with its parameters."""
+
+    offered: ClassVar = ("fit",)
+    categorical: ClassVar[bool] = False
+    """Whether it reads labels rather than brightness, so that a palette's indices are kept and zero is a value."""
+    takes_bands: ClassVar[bool] = True
+    """Whether a choice of bands that is made for a whole pipeline goes to it."""
+    sees_outside: ClassVar[bool] = False
+    """Whether its `confine` keeps in view what lies outside `within`, which otherwise is never read."""
+    compared_as: ClassVar[Literal["classes", "mask", "clusters", "objects", "edges"]] = "classes"
+    """How `evaluate` holds its arrays against a reference."""
+    locations: ClassVar[frozenset[str]] = frozenset()
+    """The parameters that name its further inputs. In a config their paths are relative to it."""
+
+    source: str | None = Field(default=None, description="In a pipeline, an earlier step's array to read as the scene.")
+    within: Mask | None = Field(
+        default=None,
+        description="Keep inside an earlier step's array, a vector file or a raster file: where it is not 0, or where "
+        "it has certain values, as in classes=2,3.",
+    )
+    name: str | None = Field(default=None, description="Another name for the step's array and table.")
+
+    @field_validator("name")
+    @classmethod
+    def _is_a_word(cls, name: str | None) -> str | None:
+        if name is not None and not (name.isidentifier() and name[0].isalpha() and len(name) <= 64):
+            raise ValueError(f"should be a letter and then up to 63 letters, digits or underscores, not {name!r:.70}")
+        return name
+
+    @accepts(standalone.Options)
+    def fit(self: _Learner[Fitted], scene: Any, **options: Unpack[FitKeywords]) -> Fitted:
+        """Stream a scene and return the fitted model. The options are those of `Pipeline.run` to read and to run."""
+        return standalone.fit(self.input, self.demand, self.learn, scene, dict(options))
+
+    def input(self, scene: Scene, earlier: Collection[str] = ()) -> Input:
+        """What it reads of a scene, or of the arrays that earlier steps make."""
+        return Input.of(self, self.select, scene, earlier)
+
+    @property
+    def kind(self) -> str:
+        return type(self).__name__.lower()
+
+    @abstractmethod
+    def array_names(self) -> tuple[str, ...]:
+        """The arrays that it publishes, the main one first."""
+
+    def table_names(self) -> tuple[str, ...]:
+        return ()
+
+    def renamed(self, own: str) -> str:
+        """What one of its arrays or tables is called in the output."""
+        if self.name is None:
+            return own
+        return self.name if own == self.array_names()[0] else f"{self.name}_{own}"
+
+    def select(self, scene: Scene) -> Scene:
+        """The bands that the method works on. The methods below are given this scene."""
+        return scene.single(self.band) if self.bands is None else scene.subset(self.bands).single()
+
+    def further(self, earlier: Collection[str]) -> Mapping[str, Further]:
+        """The earlier arrays and other scenes that it reads too. It finds them in `Scene.others`, by these keys."""
+        return {}
+
+    def confine(self, scene: Scene, inside: Raster) -> Scene:
+        """Apply `within`. By default what lies outside is nodata."""
+        return scene.where(inside, "within")
+
+    @abstractmethod
+    def demand(self, scene: Scene) -> Demand: ...
+
+    @abstractmethod
+    def learn(self, scene: Scene) -> Job[Model]: ...
+
+    def perform(self, scene: Scene) -> Job[Findings]:
+        """Learn and draw. A step overrides this to keep for the drawing what the learning has computed."""
+        model = yield from self.learn(scene)
+        return (yield from model.draw(scene))
+
+
+class Model(Presented):
+    """A fitted step. It is small, saves as JSON, and applies to any scene with the same bands."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
+
+    offered: ClassVar = ("apply", "save")
+    adjustable: ClassVar[frozenset[str]] = frozenset({"band", "bands", "source", "within", "name"})
+    """The step's parameters that may be set anew when a saved model is used."""
+    later: ClassVar[frozenset[str]] = frozenset()
+    """Its own and its step's fields that the first release would refuse, and so are saved only if they are used."""
+
+    step: Step
+
+    @accepts(standalone.Options)
+    def apply(self, scene: Any, *, masked: bool = False, **options: Unpack[FitKeywords]) -> Layers:
+        """The step's arrays for a scene, or for each date of a cube, as a lazy Dataset. `masked` gives NaN for nodata.
+
+        For one scene, the passes that join tiles across seams run at once.
+        """
+        from tilestream.steps.shared.applying import apply
+
+        return apply(self, scene, dict(options), masked)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model as JSON, for `load_model`."""
+        file = locate(path)
+        file.parent.put(file.name, json.dumps(self.document()).encode())
+        file.flush()
+
+    def document(self) -> dict[str, Any]:
+        fields = self.model_dump(mode="json")
+        for owner, own in ((self, fields), (self.step, fields["step"])):
+            for key in self.later & own.keys():
+                if own[key] == type(owner).model_fields[key].default:
+                    del own[key]
+        return redacted({"format_version": MODEL_VERSION, "kind": self.step.kind, **fields})
+
+    def __repr__(self) -> str:
+        """The step, and those of its findings that take a few words."""
+        names = [*type(self).model_fields, *(name for name in dir(type(self)) if name not in self.offered)]
+        found = [f"{name}={brief(value)}" for name in names if _is_brief(value := getattr(self, name))]
+        return f"<{type(self).__name__} of {'; '.join([repr(self.step), *found[:4]])}>"
+
+    def input(self, scene: Scene, earlier: Collection[str] = ()) -> Input:
+        return Input.of(self.step, self.select, scene, earlier)
+
+    def select(self, scene: Scene) -> Scene:
+        """The bands of a scene that match those that the model was fitted on."""
+        return self.step.select(scene)
+
+    def demand(self, scene: Scene) -> Demand:
+        return self.step.demand(scene)
+
+    @abstractmethod
+    def draw(self, scene: Scene) -> Job[Findings]:
+        """Publish the step's arrays, in exactly one pass."""
+
+    def perform(self, scene: Scene) -> Job[Findings]:
+        return self.draw(scene)
+
+    def look(self, array: str) -> Look:
+        """The colours and the names of the labels of one of its arrays."""
+        return Look()
+
+    def figures(self, summary: Mapping[str, Any]) -> Iterable[Chart]:
+        return ()
+
+
+def _is_brief(value: Any) -> bool:
+    values = value if isinstance(value, list | tuple) else [value]
+    return 0 < len(values) < 8 and all(isinstance(one, str | int | float) for one in values) and len(brief(value)) < 60
+
+
+def step_of(stage: Step | Model) -> Step:
+    return stage.step if isinstance(stage, Model) else stage
+
+
+def load_model(path: str | os.PathLike[str]) -> Any:
+    """Load a model that `save` wrote."""
+    try:
+        if (content := (file := locate(path)).parent.get(file.name)) is None:
+            raise FileNotFoundError(errno.ENOENT, "No such file or directory")
+        model = parse_model(json.loads(content))
+        named_step(model.step.kind)
+        return model
+    except OSError as error:
+        raise TilestreamError(f"Cannot read the model {path}: {error.strerror}.") from None
+    except TilestreamError as error:
+        raise TilestreamError(f"Cannot use the model {path}. {error}") from None
+    except (ValueError, RecursionError):
+        raise TilestreamError(f"{path} is no tilestream model: it is not JSON.") from None
+
+
+def parse_model(document: Any) -> Model:
+    if not isinstance(document, dict) or not isinstance(document.get("format_version"), int) or "kind" not in document:
+        raise TilestreamError("It is no tilestream model.")
+    if document["format_version"] > MODEL_VERSION:
+        raise TilestreamError(f"It has format version {document['format_version']}. Upgrade tilestream to read it.")
+    fields = {key: value for key, value in document.items() if key not in ("format_version", "kind")}
+    try:
+        return step_class(str(document["kind"]), "Model").model_validate(fields)
+    except ValidationError as error:
+        fault = error.errors()[0]
+        raise TilestreamError(f"It is damaged at '{'.'.join(map(str, fault['loc']))}': {fault['msg']}.") from None

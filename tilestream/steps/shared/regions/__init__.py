@@ -1,0 +1,1 @@
+"""Connected regions across tiles: their measures, ids, outlines and table."""

@@ -1,0 +1,1 @@
+"""From a measure of wetness to a water mask and its coastline."""

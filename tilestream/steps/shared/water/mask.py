@@ -1,0 +1,112 @@
+"""From a measure of wetness to the sieved mask and its coastline. `Coast` and `Water` differ only in the measure."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from tilestream.engine.passes import Job, Pass, Piece
+from tilestream.engine.plan import Demand
+from tilestream.geo.ruler import Ruler
+from tilestream.joining.ordering import SORTING_BYTES
+from tilestream.joining.seams import seam_bytes
+from tilestream.methods.contours import below, march
+from tilestream.reading.scene import Scene
+from tilestream.steps.shared.regions.components import LABEL_BYTES
+from tilestream.steps.shared.statistics import no_valid_pixel
+from tilestream.steps.shared.water.coastline import SEGMENT_BYTES, VERTEX_BYTES, Shores, squares_of, trace_coastline
+from tilestream.steps.shared.water.sieve import Sieve, Split
+from tilestream.tiling.raster import Raster
+from tilestream.tiling.window import Tiling, Window
+from tilestream.writing.vectors import Table
+
+FEW_SHORES = 2**15
+"""So many segments fit in any task."""
+
+
+class Relief(NamedTuple):
+    """A tile and its halo as heights, with water below a level. They must be right for a pixel beyond the tile."""
+
+    heights: np.ndarray
+    level: float
+    valid: np.ndarray
+    window: Window
+    sure: np.ndarray | None = None
+    """The pixels that are surely water, for a sieve that asks for some."""
+
+    @classmethod
+    def dry(cls, valid: np.ndarray, window: Window) -> "Relief":
+        return cls(np.ones(valid.shape, np.float32), 0, valid, window, np.zeros(valid.shape, bool))
+
+
+class Tracing(Protocol):
+    """A step, as far as its coastline depends on it."""
+
+    coastline: bool
+    min_length: float
+    max_vertices: int
+
+
+@dataclass(frozen=True)
+class Mask:
+    water: Raster
+    share: float
+    """Of the valid pixels."""
+    area: float
+    tables: dict[str, Table]
+
+
+def mask_demand(step: Tracing, scene: Scene, halo: int, smooth: bool = False) -> Demand:
+    worst = 2 * SEGMENT_BYTES if step.coastline else LABEL_BYTES
+    return Demand(
+        pixel_bytes=worst / 4 + 4 if smooth else worst,
+        halo=halo,
+        joining_bytes=seam_bytes(scene.grid.shape, 6),
+        closing_bytes=step.coastline * (SORTING_BYTES + step.max_vertices * VERTEX_BYTES),
+        passes=("threshold", "sieve", "water") + ("coastline",) * step.coastline,
+        advice="lower --max-vertices" if step.coastline else "",
+    )
+
+
+def draw_mask(
+    step: Tracing, scene: Scene, relief: Callable[[Window], Relief], halo: int, sieve: Sieve, smooth: bool = False
+) -> Job[Mask]:
+    """Publish the array `water`. `relief` is picklable, and reads `halo` beyond its tile.
+
+    A `smooth` relief is planned for a quarter of a checkerboard's shores, which allows larger tiles. Should any tile
+    have more, all are done again in quarters.
+    """
+    work = partial(_split, relief, scene.raster.frame, step.coastline)
+    split = yield Pass("threshold", partial(work, smooth), max, halo=halo)
+    if split.summary:
+        quarters = Tiling(split.tiling.shape, Window.whole(split.tiling.tile).coarser(2).shape)
+        split = yield Pass("threshold", partial(work, False), halo=halo, tiling=quarters)
+    ruler = Ruler(scene.grid)
+    sieved = yield from sieve.publish(split.records, ruler)
+    water, valid, steps = sieved.summary.tolist()
+    if not valid:
+        raise no_valid_pixel(scene)
+    mask, tables = sieved.arrays["water"], {}
+    if step.coastline:
+        lines = trace_coastline(split.records, mask, scene.grid, step.min_length, step.max_vertices)
+        tables["coastline"] = yield from lines
+    return Mask(mask, water / valid, steps * ruler.area_step, tables)
+
+
+def _split(relief: Callable[[Window], Relief], frame: Window, trace: bool, wary: bool, tile: Window) -> Piece:
+    """The summary says whether a `wary` task has left its tile as too crowded."""
+    heights, level, valid, window, sure = relief(tile)
+    low = below(heights, level)
+    if wary and _changes(low) + (not valid.all() and _changes(valid)) > max(low.size / 4, FEW_SHORES):
+        return Piece(summary=True)
+    split = Split.of(low, valid, sure, window, tile)
+    segments = march(heights, valid, level, low, *squares_of(tile, frame).inside(window)) if trace else None
+    return Piece(summary=False, record=Shores(split, split.land(tile).border(), segments))
+
+
+def _changes(mask: np.ndarray) -> int:
+    """About how many pairs of neighbours differ."""
+    flat = mask.reshape(-1)
+    return sum(int(np.count_nonzero(flat[step:] != flat[:-step])) for step in (1, mask.shape[1]))

@@ -1,0 +1,1 @@
+"""Zonal statistics across tiles, and their table."""

@@ -1,0 +1,120 @@
+"""A raster at a coarser scale, each of whose pixels stands for a square of the finer ones."""
+
+from collections.abc import Mapping
+from typing import Literal
+
+import numpy as np
+
+from tilestream.kernels.compiling import inlined, kernel
+from tilestream.storage.chunks import Layer
+from tilestream.tiling.raster import Block, Raster
+from tilestream.tiling.window import Tiling, Window
+
+RUN = 512
+"""So many squares are counted side by side."""
+PART = 1024
+"""The side of what is read at once."""
+
+
+def side_for(factor: int) -> Literal[2, 4]:
+    """How much finer the scale is from which one of this factor is pooled. Sixteen pixels choose better than four."""
+    return 2 if factor in (2, 8) else 4
+
+
+def pooled(values: np.ndarray, side: Literal[2, 4], layer: Layer, thin: bool) -> np.ndarray:
+    """The mean of floats, or else the commonest value, the first of any that tie. Nodata has no say.
+
+    Among ids and `thin` lines the background has none either, unless it is all that a square holds.
+    """
+    values = np.require(values, layer.dtype, ["C", "W"])
+    if any(margins := [-length % side for length in values.shape]):
+        values = np.pad(values, [(0, margin) for margin in margins], constant_values=values.dtype.type(layer.nodata))
+    coarse = np.empty([length // side for length in values.shape], values.dtype)
+    if values.dtype.kind == "f":
+        _average(values, side, coarse)
+    else:
+        bits = np.dtype(f"uint{8 * values.itemsize}")
+        weak = 0 if thin or layer.kind == "ids" else layer.nodata
+        _vote(values.view(bits), side, bits.type(layer.nodata), bits.type(weak), coarse.view(bits))
+    return coarse
+
+
+class Pooled(Raster):
+    """An array at the scale of `factor`, made on demand from the finer ones among its `levels`."""
+
+    def __init__(self, levels: Mapping[int, Raster], factor: int, layer: Layer, thin: bool) -> None:
+        side = side_for(factor)
+        finer = levels[factor // side]
+        super().__init__(finer.frame.coarser(side).shape, 1, finer.dtype, finer.layout)
+        self.finer, self.side, self.layer, self.thin = finer, side, layer, thin
+
+    def read(self, window: Window) -> Block:
+        values, wanted = np.empty(window.shape, self.dtype), window.finer(self.side)
+        for part in Tiling(self.finer.shape, (PART, PART)).touching(wanted):
+            part = part.overlap(wanted)
+            fine = self.finer.read(part).values[0]
+            values[part.coarser(self.side).inside(window)] = pooled(fine, self.side, self.layer, self.thin)
+        return Block(values[None], self.layer.has_data(values), window)
+
+
+@inlined
+def _lay_out(values: np.ndarray, side: int, row: int, first: int, count: int, places: np.ndarray) -> None:
+    """Give each place in a square a row of its own, along which the loops vectorise."""
+    for down in range(side):
+        line = values[row * side + down, first * side :]
+        if side == 4:
+            a, b, c, d = places[4 * down], places[4 * down + 1], places[4 * down + 2], places[4 * down + 3]
+            for n in range(count):
+                a[n], b[n], c[n], d[n] = line[4 * n], line[4 * n + 1], line[4 * n + 2], line[4 * n + 3]
+        else:
+            a, b = places[2 * down], places[2 * down + 1]
+            for n in range(count):
+                a[n], b[n] = line[2 * n], line[2 * n + 1]
+
+
+@kernel
+def _vote(values: np.ndarray, side: int, nodata: int, weak: int, coarse: np.ndarray) -> None:
+    places = np.zeros((side * side, RUN), values.dtype)
+    votes, most, winners = np.empty(RUN, values.dtype), np.empty(RUN, values.dtype), np.empty(RUN, values.dtype)
+    for row in range(coarse.shape[0]):
+        for first in range(0, coarse.shape[1], RUN):
+            count = min(RUN, coarse.shape[1] - first)
+            _lay_out(values, side, row, first, count, places)
+            most[:], winners[:] = 0, nodata
+            for place in range(len(places)):
+                own = places[place]
+                votes[:] = 1
+                # A value's first place counts all the others, so none need look back.
+                for later in range(place + 1, len(places)):
+                    other = places[later]
+                    for n in range(count):
+                        votes[n] += own[n] == other[n]
+                # In arithmetic, since a choice between two stores would not vectorise.
+                for n in range(count):
+                    votes[n] = (votes[n] * (own[n] != weak) + 1) * (own[n] != nodata)
+                for n in range(count):
+                    winners[n] ^= (winners[n] ^ own[n]) * (votes[n] > most[n])
+                for n in range(count):
+                    most[n] = max(votes[n], most[n])
+            line = coarse[row, first:]
+            for n in range(count):
+                line[n] = winners[n]
+
+
+@kernel
+def _average(values: np.ndarray, side: int, coarse: np.ndarray) -> None:
+    places, sums, known = np.zeros((side * side, RUN), values.dtype), np.empty(RUN), np.empty(RUN)
+    for row in range(coarse.shape[0]):
+        for first in range(0, coarse.shape[1], RUN):
+            count = min(RUN, coarse.shape[1] - first)
+            _lay_out(values, side, row, first, count, places)
+            sums[:], known[:] = 0, 0
+            for place in range(len(places)):
+                own = places[place]
+                for n in range(count):
+                    # In sixteenths, so that no sum overflows.
+                    sums[n] += own[n] / 16 if own[n] == own[n] else 0.0
+                    known[n] += 1 / 16 if own[n] == own[n] else 0.0
+            line = coarse[row, first:]
+            for n in range(count):
+                line[n] = sums[n] / known[n] if known[n] else np.nan
