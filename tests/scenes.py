@@ -17,7 +17,7 @@ import tilestream as ts
 from tilestream.cli import cli
 from tilestream.engine.runner import Engine
 from tilestream.engine.schedulers import Threads
-from tilestream.storage.folder import Claim, Folder
+from tilestream.storage.folder import Folder, Lease
 
 UTM = {"crs": "EPSG:32633", "transform": Affine(10, 0, 500_000, 0, -10, 4_100_000)}
 HOSTILE = "<script>alert(1)</script><img src=x onerror=alert(2)>"
@@ -89,9 +89,9 @@ def assert_same(first, second):
 
 def run_job(job, tiling, workers=2):
     """Run one of the engine's jobs on threads."""
-    claim = Claim(Folder.temporary())
-    claim.stake()
-    return Engine(tiling, Threads(workers), claim).run(job)
+    lease = Lease(Folder.temporary())
+    lease.acquire()
+    return Engine(tiling, Threads(workers), lease).run(job)
 
 
 def command(*arguments):

@@ -14,7 +14,7 @@ from tilestream.methods.blur import blur
 from tilestream.methods.urban.ants import run_colony
 from tilestream.methods.urban.hough import find_segments
 from tilestream.methods.urban.ridges import gradient, ridges
-from tilestream.methods.urban.stitching import Stitches
+from tilestream.methods.urban.stitching import OpenLines
 
 IMAGES = {"pentagon": "sipi/3.2.25.tiff", "vegas": "scenes/vegas_rgb.tif"}
 
@@ -55,7 +55,7 @@ def hough_beside_opencv(name, voting):
 
     def ours():
         segments = find_segments(normals, (0, 0), (0, 0, *image.shape), voting)
-        stitches = Stitches.of(segments, image.shape[1], voting)
+        stitches = OpenLines.of(segments, image.shape[1], voting)
         return stitches.stitched(np.zeros(len(stitches.pieces), bool), voting)
 
     def theirs():

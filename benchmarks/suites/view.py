@@ -12,7 +12,7 @@ import tilestream as ts
 from benchmarks.measure import WORK, compare, tilestream
 from benchmarks.suites import regions, threshold
 from tilestream.reading.options import BandChoice
-from tilestream.viewing.routes import Atlas
+from tilestream.viewing.routes import MapRoutes
 from tilestream.viewing.server import Server
 from tilestream.writing.readback import Stored
 
@@ -62,8 +62,8 @@ def _through_gdal(folder: Path) -> float:
 def _in_browser(folder: Path) -> float:
     from playwright.sync_api import sync_playwright
 
-    atlas = Atlas(Stored.open(folder / "out.zarr"), (), {}, BandChoice())
-    with Server(atlas.get, 0) as server, sync_playwright() as playwright:
+    routes = MapRoutes(Stored.open(folder / "out.zarr"), (), {}, BandChoice())
+    with Server(routes.get, 0) as server, sync_playwright() as playwright:
         threading.Thread(target=server.serve_forever, daemon=True).start()
         browser = playwright.chromium.launch(executable_path=os.environ.get("CHROMIUM") or shutil.which("chromium"))
         page, started = browser.new_page(viewport=SCREEN), time.perf_counter()

@@ -13,13 +13,13 @@ from scipy import ndimage
 
 import tilestream as ts
 from tests.scenes import speckle, tile_sizes, write_raster
-from tilestream.engine.passes import Pass, Piece, summarise
+from tilestream.engine.passes import Pass, TileResult, summarise
 from tilestream.engine.runner import Engine
 from tilestream.engine.schedulers import Threads
 from tilestream.engine.sweep import PART_TILES, Assignment, Sweep
 from tilestream.reading.sources import as_scene
 from tilestream.storage.chunks import Layer
-from tilestream.storage.folder import Claim, Folder
+from tilestream.storage.folder import Folder, Lease
 from tilestream.storage.records import pack, unpack
 from tilestream.tiling.window import Tiling
 
@@ -27,9 +27,9 @@ IMAGE = speckle((23, 31))
 
 
 def engine(tile, workers=2):
-    claim = Claim(Folder.temporary())
-    claim.stake()
-    return Engine(Tiling(IMAGE.shape, tile), Threads(workers), claim)
+    lease = Lease(Folder.temporary())
+    lease.acquire()
+    return Engine(Tiling(IMAGE.shape, tile), Threads(workers), lease)
 
 
 def spread(halo, block):
@@ -37,7 +37,7 @@ def spread(halo, block):
 
 
 def stored(raster):
-    outcome = yield Pass("copy", lambda tile: Piece({"a": raster.read(tile).values}), arrays={"a": Layer("uint8")})
+    outcome = yield Pass("copy", lambda tile: TileResult({"a": raster.read(tile).values}), arrays={"a": Layer("uint8")})
     return outcome.arrays["a"]
 
 
@@ -55,7 +55,7 @@ def test_summaries_merge_in_raster_order(tile, workers):
 
 
 def test_the_graph_comes_in_parts_with_a_constant_share_of_tasks_a_tile_and_logarithmic_depth():
-    assignment = Assignment(Pass("nothing", Piece, operator.add), {}, None, None, False, None)
+    assignment = Assignment(Pass("nothing", TileResult, operator.add), {}, None, None, False, None)
     graphs = list(Sweep([assignment], Tiling((100, 100), (1, 1)), None, None).graphs(PART_TILES))
     graph, (key,) = graphs[0]
     dependencies, depth = get_deps(graph)[0], 0

@@ -5,7 +5,7 @@ from scipy import ndimage
 
 from tests.scenes import tile_sizes
 from tilestream.joining import cells
-from tilestream.joining.tree import Node
+from tilestream.joining.tree import JoinNode
 from tilestream.tiling.window import Tiling
 
 
@@ -25,4 +25,4 @@ def test_every_cell_with_a_neighbour_in_another_tile_is_on_a_seam(tile, side):
     mixed = ndimage.maximum_filter(owners, 3) != ndimage.minimum_filter(owners, 3)
     for number in np.unique(owners):
         its = owners == number
-        assert cells.on_seams(Node.of(tiling[number], tiling.shape), rows[its], cols[its], side)[mixed[its]].all()
+        assert cells.on_seams(JoinNode.of(tiling[number], tiling.shape), rows[its], cols[its], side)[mixed[its]].all()

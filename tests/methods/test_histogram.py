@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tests.scenes import seeds
-from tilestream.methods.histogram import MOST_BINS, count_values, merge_histograms
+from tilestream.methods.histogram import MAX_BINS, count_values, merge_histograms
 
 
 def histogram(values):
@@ -34,7 +34,7 @@ def test_any_split_merged_in_any_order_gives_the_same_bins(seed, parts, dtype):
     merged = reduce(merge_histograms, [histogram(pieces[n]) for n in rng.permutation(len(pieces))])
     for got, expected in zip(merged, histogram(values), strict=True):
         np.testing.assert_array_equal(got, expected)
-    assert MOST_BINS // 2 <= len(merged.counts) <= MOST_BINS
+    assert MAX_BINS // 2 <= len(merged.counts) <= MAX_BINS
     assert (
         merged.counts.tolist() == np.diff(np.searchsorted(np.sort(values), merged.highs, "right"), prepend=0).tolist()
     )

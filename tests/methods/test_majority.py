@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.scenes import seeds
-from tilestream.methods.majority import MOST_RADIUS, majority
+from tilestream.methods.majority import MAX_RADIUS, majority
 
 
 def counted(classes, valid, radius, own_votes, row, col):
@@ -27,5 +27,5 @@ def test_the_vote_agrees_with_counting_each_square(seed, radius, own_votes, shap
 @pytest.mark.parametrize("pixel", [(0, 0), (55, 199), (55, 200), (109, 259)])
 def test_the_widest_square_does_not_overflow(pixel):
     classes = (np.random.default_rng(0).random((110, 260)) < np.linspace(0, 0.7, 260)).astype("uint8")
-    valid, own = np.ones(classes.shape, bool), 2 * MOST_RADIUS + 1
-    assert majority(classes, valid, MOST_RADIUS, own)[pixel] == counted(classes, valid, MOST_RADIUS, own, *pixel)
+    valid, own = np.ones(classes.shape, bool), 2 * MAX_RADIUS + 1
+    assert majority(classes, valid, MAX_RADIUS, own)[pixel] == counted(classes, valid, MAX_RADIUS, own, *pixel)

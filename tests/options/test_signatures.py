@@ -9,7 +9,7 @@ import pytest
 import tilestream as ts
 from tests.scenes import speckle
 from tilestream.engine.resources import Running
-from tilestream.evaluation.comparing import Options
+from tilestream.evaluation.comparing import EvaluateOptions
 from tilestream.options import keywords
 from tilestream.pipeline.options import RunOptions
 from tilestream.reading.options import BandChoice, Reading
@@ -30,7 +30,7 @@ def test_every_step_and_other_public_name_is_imported_for_type_checkers():
         (keywords.ReadingKeywords, [Reading]),
         (keywords.RunningKeywords, [Running]),
         (keywords.RunKeywords, [RunOptions, BandChoice]),
-        (keywords.EvaluateKeywords, [Options]),
+        (keywords.EvaluateKeywords, [EvaluateOptions]),
     ],
 )
 def test_type_checkers_know_every_option(typed, declared):

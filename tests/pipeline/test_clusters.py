@@ -127,8 +127,8 @@ def test_arrays_in_memory_and_on_the_cluster(client):
 
 def test_an_output_that_the_workers_cannot_see_is_refused_before_the_run(client, harbour, out):
     def blind(on):
-        folder.Claim.sight = getattr(folder.Claim, "sight", folder.Claim.held)
-        folder.Claim.held = (lambda _: False) if on else folder.Claim.sight
+        folder.Lease.sight = getattr(folder.Lease, "sight", folder.Lease.held)
+        folder.Lease.held = (lambda _: False) if on else folder.Lease.sight
 
     client.run(blind, True)
     try:

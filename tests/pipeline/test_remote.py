@@ -18,7 +18,7 @@ from tilestream.errors import StoppedError, redact
 from tilestream.reading.files.rasters import GdalRaster
 from tilestream.reading.fingerprint import fingerprint
 from tilestream.reading.sources import as_scene
-from tilestream.storage.folder import Claim, Folder, s3_options
+from tilestream.storage.folder import Folder, Lease, s3_options
 
 pytestmark = pytest.mark.xdist_group("remote")
 IMAGE = speckle((512, 512), "uint16")
@@ -145,8 +145,8 @@ def test_a_run_resumes_on_s3_and_puts_its_tables_beside_the_store(bucket, scene,
 
 
 def test_a_newer_run_on_s3_stops_the_older_one(bucket, scene, monkeypatch):
-    decode, newer = GdalRaster.decode, Claim(Folder("s3://data/c.zarr/.tilestream"))
-    monkeypatch.setattr(GdalRaster, "decode", lambda self, window: newer.stake() or decode(self, window))
+    decode, newer = GdalRaster.decode, Lease(Folder("s3://data/c.zarr/.tilestream"))
+    monkeypatch.setattr(GdalRaster, "decode", lambda self, window: newer.acquire() or decode(self, window))
     with pytest.raises(ts.TilestreamError, match="another run has taken it over"):
         ts.Pipeline([ts.Threshold()]).run(scene, "s3://data/c.zarr")
     assert newer.held()
@@ -188,5 +188,5 @@ def test_a_result_in_a_bucket_has_its_overviews_and_can_be_viewed(bucket, tmp_pa
     bucket.get("data/v/", f"{tmp_path}/", recursive=True)
     assert_same(fetched := stored(tmp_path / "out.zarr"), segment(steps, scene))
     assert len(fetched.overviews) == 4
-    atlas = atlas_of(f"s3://{store}")
-    assert (atlas.notes(), clicked(atlas, 0, 0)["regions"]["id"]) == ([], "1")
+    routes = atlas_of(f"s3://{store}")
+    assert (routes.notes(), clicked(routes, 0, 0)["regions"]["id"]) == ([], "1")

@@ -14,7 +14,7 @@ from PIL import Image
 
 import tilestream as ts
 from tests.scenes import HOSTILE, command, speckle, tile_sizes, write_raster
-from tilestream.report.thumbnails import Glimpse, Viewfinder
+from tilestream.report.thumbnails import PreviewGrid, Thumbnail
 from tilestream.storage.chunks import Layer
 from tilestream.tiling.window import Tiling
 
@@ -94,9 +94,9 @@ def test_an_overview_does_not_depend_on_the_tiling(tile, side, kind):
     labels, layer, finder = (
         speckle((23, 31)) % (2 if kind == "mask" else 9),
         Layer("uint8", kind=kind),
-        Viewfinder((23, 31), side),
+        PreviewGrid((23, 31), side),
     )
-    first, *others = (Glimpse.of(finder, layer, labels[one.slices], one) for one in Tiling(labels.shape, tile))
+    first, *others = (Thumbnail.of(finder, layer, labels[one.slices], one) for one in Tiling(labels.shape, tile))
     for other in others:
         first = first.merged(other)
     step = finder.stride

@@ -9,10 +9,10 @@ def test_the_shares_of_a_folder_are_even_and_leave_what_links_lead_to(tmp_path):
         scratch.put(f"{number % 7}/{number}", b"x")
     kept.put("file", b"x")
     (tmp_path / "scratch" / "link").symlink_to(kept.url)
-    Folder(f"{scratch.url}/link").thin_out(1, 0)
+    Folder(f"{scratch.url}/link").delete_share(1, 0)
     left = []
     for share in range(4):
-        scratch.thin_out(4, share)
+        scratch.delete_share(4, share)
         left.append(len(list(scratch.files())))
     assert all(abs(count - even) < 40 for count, even in zip(left, (300, 200, 100, 0), strict=True))
     assert (scratch.names(), kept.names()) == (["link"], ["file"])

@@ -19,7 +19,7 @@ import tilestream as ts
 from tests.scenes import HOSTILE, UTM, command, speckle, stored, write_raster
 from tilestream.reading.files.rasters import GdalRaster
 from tilestream.reading.options import BandChoice
-from tilestream.viewing.routes import Atlas
+from tilestream.viewing.routes import MapRoutes
 from tilestream.viewing.server import Server
 from tilestream.writing.readback import Stored
 
@@ -27,24 +27,24 @@ GREY, SHIP = 90, (slice(700, 712), slice(1500, 1530))
 
 
 def atlas_of(store, *paths, **bands):
-    return Atlas(Stored.open(store), list(map(str, paths)), {}, BandChoice(**bands))
+    return MapRoutes(Stored.open(store), list(map(str, paths)), {}, BandChoice(**bands))
 
 
-def facts(atlas, address="/result"):
-    return json.loads(atlas.get(address)[1])
+def facts(routes, address="/result"):
+    return json.loads(routes.get(address)[1])
 
 
-def clicked(atlas, row, col):
-    return {section["title"]: dict(section["facts"]) for section in facts(atlas, f"/pixel/{row}/{col}/2")}
+def clicked(routes, row, col):
+    return {section["title"]: dict(section["facts"]) for section in facts(routes, f"/pixel/{row}/{col}/2")}
 
 
-def tile(atlas, *address):
-    return np.array(Image.open(io.BytesIO(atlas.get("/tile/{}/{}/{}/{}".format(*address))[1])))
+def tile(routes, *address):
+    return np.array(Image.open(io.BytesIO(routes.get("/tile/{}/{}/{}/{}".format(*address))[1])))
 
 
 @contextmanager
-def serving(atlas):
-    with Server(atlas.get, 0) as server:
+def serving(routes):
+    with Server(routes.get, 0) as server:
         threading.Thread(target=server.serve_forever, args=[0.01]).start()
         try:
             yield server
@@ -167,37 +167,37 @@ def test_a_scene_is_found_where_it_lay_or_near_the_result_or_else_is_asked_for(t
 def test_a_scenes_own_overviews_serve_a_wide_view(sea, tmp_path, monkeypatch):
     with rasterio.open(scene := shutil.copy(sea.with_name("sea.tif"), tmp_path), "r+") as file:
         file.build_overviews([2, 4, 8])
-    plain, atlas, read = tile(atlas_of(sea), 0, 8, 0, 0), atlas_of(sea, scene), []
-    tile(atlas, 0, 1, 0, 0)
+    plain, routes, read = tile(atlas_of(sea), 0, 8, 0, 0), atlas_of(sea, scene), []
+    tile(routes, 0, 1, 0, 0)
     decode = GdalRaster.decode
     monkeypatch.setattr(GdalRaster, "decode", lambda self, window: read.append(window.pixels) or decode(self, window))
-    assert (tile(atlas, 0, 8, 0, 0) == plain).mean() > 0.99
+    assert (tile(routes, 0, 8, 0, 0) == plain).mean() > 0.99
     assert 0 < sum(read) < 1100 * 2100 / 50
 
 
 def test_an_array_with_no_crs_and_a_partitioned_table(out):
     image = np.pad(np.ones((2, 3), "uint8"), 4)
     ts.Pipeline([ts.Regions(polygons=True)]).run(image, out, partitioned=True, report=False)
-    atlas = atlas_of(out)
-    assert (facts(atlas)["about"], facts(atlas)["upsideDown"]) == ("11 × 10 pixels, no CRS", False)
-    np.testing.assert_array_equal(tile(atlas, 1, 1, 0, 0)[:10, :11, 3], image * 255)
-    assert clicked(atlas, 0, 0) == {"Pixel": {"row, col": "0, 0", "regions": "0"}}
-    assert clicked(atlas, 5, 6)["regions"]["pixels"] == "6"
-    (outline,) = facts(atlas, "/pixel/5/6/0")[1]["outline"]
+    routes = atlas_of(out)
+    assert (facts(routes)["about"], facts(routes)["upsideDown"]) == ("11 × 10 pixels, no CRS", False)
+    np.testing.assert_array_equal(tile(routes, 1, 1, 0, 0)[:10, :11, 3], image * 255)
+    assert clicked(routes, 0, 0) == {"Pixel": {"row, col": "0, 0", "regions": "0"}}
+    assert clicked(routes, 5, 6)["regions"]["pixels"] == "6"
+    (outline,) = facts(routes, "/pixel/5/6/0")[1]["outline"]
     assert set(map(tuple, outline)) == {(4, 4), (4, 7), (6, 7), (6, 4)}
 
 
 def test_a_store_of_the_first_release(tmp_path):
     with tarfile.open(Path(__file__).parents[1] / "released/format-1.tar.xz") as archive:
         archive.extractall(tmp_path, filter="data")
-    atlas, written = atlas_of(tmp_path / "result.zarr"), stored(tmp_path / "result.zarr")
-    assert [array["name"] for array in facts(atlas)["arrays"]] == list(written.arrays)
-    assert all(tile(atlas, number, 1, 0, 0)[..., 3].any() for number in range(len(written.arrays) + 1))
+    routes, written = atlas_of(tmp_path / "result.zarr"), stored(tmp_path / "result.zarr")
+    assert [array["name"] for array in facts(routes)["arrays"]] == list(written.arrays)
+    assert all(tile(routes, number, 1, 0, 0)[..., 3].any() for number in range(len(written.arrays) + 1))
     row, col = np.argwhere(written.arrays["objects"] == 1)[0]
-    shown = clicked(atlas, row, col)
+    shown = clicked(routes, row, col)
     assert float(shown["objects"]["area"]) == written.tables["objects"]["area"][0]
     assert shown["Pixel"]["x, y"] == "{:.0f}, {:.0f}".format(*UTM["transform"] @ (col + 0.5, row + 0.5))
-    assert "length" in clicked(atlas, *np.argwhere(written.arrays["lines"] == 1)[0])["lines"]
+    assert "length" in clicked(routes, *np.argwhere(written.arrays["lines"] == 1)[0])["lines"]
     (tmp_path / "result.gpkg").unlink()
     assert "missing" in clicked(atlas_of(tmp_path / "result.zarr"), row, col)["objects"]["not shown"]
 
@@ -208,12 +208,12 @@ def test_segments_are_outlined_and_a_click_finds_their_zones_row(tmp_path, out):
         tmp_path / "a.tif", image, crs="+proj=geos +h=35786023", transform=Affine(9, 0, 6e6, 0, -9, 6e6)
     )
     ids = ts.Pipeline([ts.Segments(size=4096), ts.Zonal(zones="segments")]).run(scene, out)["segments"].values
-    atlas = atlas_of(out)
+    routes = atlas_of(out)
     # The last column of a tile has its neighbour in the next.
     assert (ids[:, 511] != ids[:, 512]).any()
     borders = (ids[:-1, :512] != ids[1:, :512]) | (ids[:-1, :512] != ids[:-1, 1:513])
-    np.testing.assert_array_equal(tile(atlas, 1, 1, 0, 0)[:191, :, 3] > 0, borders)
-    shown = clicked(atlas, 100, 300)
+    np.testing.assert_array_equal(tile(routes, 1, 1, 0, 0)[:191, :, 3] > 0, borders)
+    shown = clicked(routes, 100, 300)
     assert shown["zonal"]["id"] == shown["segments"]["id"] == str(ids[100, 300])
     assert "lon, lat" not in shown["Pixel"]
 

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import tilestream as ts
 from tests.scenes import run_job, seeds, speckle, tile_sizes
-from tilestream.engine.passes import Pass, Piece
+from tilestream.engine.passes import Pass, TileResult
 from tilestream.storage.chunks import Layer
 from tilestream.storage.folder import Folder
 from tilestream.tiling.window import Tiling
@@ -55,7 +55,7 @@ def test_pooling_matches_brute_force(layer, side, thin, shape, seed):
 
 
 def cut(values, tile):
-    return Piece({"a": values[tile.slices]})
+    return TileResult({"a": values[tile.slices]})
 
 
 def built(values, layer, tile):

@@ -13,10 +13,10 @@ from pyarrow import parquet
 
 import tilestream as ts
 from tests.scenes import command, seeds, segment, speckle, stored, tile_sizes, write_raster
-from tilestream.engine.passes import chores
+from tilestream.engine.passes import reduce_tasks
 from tilestream.engine.runner import Engine
 from tilestream.engine.schedulers import Threads
-from tilestream.storage.folder import Claim, Folder
+from tilestream.storage.folder import Folder, Lease
 from tilestream.tiling.window import Tiling
 
 
@@ -65,9 +65,9 @@ def test_a_partitioned_table_is_exported_as_a_geopackages_is(tmp_path, polygons)
 
 
 def test_a_part_is_streamed_before_the_next_is_finished():
-    taken, claim = threading.Event(), Claim(Folder.temporary())
-    task = chores("", lambda number: number == 0 or taken.wait(60), 2)
-    with closing(Engine(Tiling((1, 1), (1, 1)), Threads(2), claim).stream(task, "parts")) as parts:
+    taken, lease = threading.Event(), Lease(Folder.temporary())
+    task = reduce_tasks("", lambda number: number == 0 or taken.wait(60), 2)
+    with closing(Engine(Tiling((1, 1), (1, 1)), Threads(2), lease).stream(task, "parts")) as parts:
         next(parts)
         taken.set()
         assert list(parts) == [True]

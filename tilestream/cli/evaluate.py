@@ -11,7 +11,7 @@ from tilestream.cli.terminal import show_facts, show_table
 from tilestream.engine.resources import Running
 from tilestream.evaluation.comparing import Comparing, evaluate
 
-MOST_COLUMNS = 16
+MAX_COLUMNS = 16
 _TITLES = {"f1": "F1", "iou": "IoU", "ami": "AMI", "type_i": "type I error", "type_ii": "type II error"}
 
 
@@ -33,7 +33,7 @@ def command(result: str, reference: str, as_json: bool, quiet: bool, **values: A
     if each:
         heads = [_TITLES.get(key, key) for key in next(iter(each.values()))]
         show_table("Each class", heads, {label: map(_shown, one.values()) for label, one in each.items()})
-    if confusion and len(confusion["result"]) <= MOST_COLUMNS:
+    if confusion and len(confusion["result"]) <= MAX_COLUMNS:
         rows = dict(zip(confusion["reference"], confusion["counts"], strict=True))
         show_table("Pixels: the reference down, the result across", confusion["result"], rows)
 

@@ -13,7 +13,7 @@ from tilestream.engine.plan import MB
 from tilestream.reading.gdal.cache_limit import cache_limit
 from tilestream.reading.gdal.open_files import files_kept_open
 from tilestream.reading.options import BandChoice, Reading
-from tilestream.viewing.routes import Atlas
+from tilestream.viewing.routes import MapRoutes
 from tilestream.viewing.scene_location import READING
 from tilestream.viewing.server import Server
 from tilestream.writing.installing import GEOTIFFS
@@ -32,10 +32,10 @@ def command(result: str, scenes: tuple[str, ...], port: int, no_browser: bool, *
     """
     with naming_flags():
         bands = BandChoice(**typed(values, BandChoice.model_fields))
-        atlas = Atlas(_open(result), scenes, typed(values), bands)
-    with cache_limit(32 * MB), files_kept_open(), Server(atlas.get, port) as server, suppress(KeyboardInterrupt):
+        routes = MapRoutes(_open(result), scenes, typed(values), bands)
+    with cache_limit(32 * MB), files_kept_open(), Server(routes.get, port) as server, suppress(KeyboardInterrupt):
         click.echo(server.url)
-        for note in (*atlas.notes(), "Press Ctrl+C to stop."):
+        for note in (*routes.notes(), "Press Ctrl+C to stop."):
             click.echo(plain(note), err=True)
         if not no_browser:  # A browser in the terminal would not return.
             threading.Thread(target=webbrowser.open, args=[server.url], daemon=True).start()

@@ -40,7 +40,7 @@ def distinct(labels: np.ndarray) -> np.ndarray:
     return np.where(labels[..., None] == 0, UNASSIGNED, colours).astype(np.uint8)
 
 
-def in_turn(*colours: ArrayLike) -> Callable[[np.ndarray], np.ndarray]:
+def cycling(*colours: ArrayLike) -> Callable[[np.ndarray], np.ndarray]:
     """The labels take these colours, round and round."""
     return lambda labels: np.array(colours, np.uint8)[(labels % len(colours)).astype(np.int32)]
 
@@ -56,7 +56,7 @@ def _as_listed(colours: Mapping[int, str], labels: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Look:
+class Style:
     """How an array is shown."""
 
     paint: Callable[[np.ndarray], np.ndarray] = distinct
@@ -72,7 +72,7 @@ class Look:
     """Whether the user gave the names."""
 
     @classmethod
-    def of(cls, legend: Legend | None) -> Look:
+    def of(cls, legend: Legend | None) -> Style:
         return cls(partial(_as_listed, legend.colours), legend.names, chosen=legend.chosen) if legend else cls()
 
     def legend(self, layer: Layer) -> Legend | None:

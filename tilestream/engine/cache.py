@@ -17,10 +17,10 @@ from threading import Lock
 import numpy as np
 
 from tilestream.errors import StoppedError
-from tilestream.storage.folder import Claim, Folder
+from tilestream.storage.folder import Folder, Lease
 from tilestream.storage.locks import file_lock
 from tilestream.tiling.raster import Raster
-from tilestream.tiling.stored_bands import Packed, keeper
+from tilestream.tiling.stored_bands import StoredBands, keeper
 from tilestream.tiling.window import Shape, Tiling, Window
 
 CELL_BYTES = 2**22
@@ -34,7 +34,7 @@ PATIENCE = 600
 class Shelf:
     """The bands and the part of one file that a run reads."""
 
-    packed: Packed
+    packed: StoredBands
     extent: Window
     name: str
     tile: Shape | None = None
@@ -72,7 +72,7 @@ class Shelf:
     def touching(self, window: Window) -> list[Window]:
         return [cell.overlap(self.extent) for cell in self.cells.touching(window.overlap(self.extent))]
 
-    def holds(self, packed: Packed, window: Window) -> bool:
+    def holds(self, packed: StoredBands, window: Window) -> bool:
         return set(packed.bands) <= set(self.packed.bands) and self.extent.overlap(window) == window
 
 
@@ -88,7 +88,7 @@ class Keeping:
     halo: int = 0
     order: Sequence[int] = ()
     """The numbers of the tiles as the scheduler will take them, unless that is in raster order."""
-    claim: Claim = field(default_factory=lambda: Claim(Folder("")))
+    lease: Lease = field(default_factory=lambda: Lease(Folder("")))
     folder: Folder = field(default_factory=lambda: Folder(""))
 
     @property
@@ -99,11 +99,11 @@ class Keeping:
     def cell_bytes(self) -> int:
         return max((math.prod(shelf.cells.tile) * shelf.pixel_bytes for shelf in self.shelves.values()), default=0)
 
-    def begun(self, claim: Claim) -> Keeping:
+    def begun(self, lease: Lease) -> Keeping:
         """With an empty folder. Cells are never flushed, so those of an earlier attempt are not trusted."""
-        folder = Folder.temporary() if claim.folder.remote else claim.folder / "staging" / "blocks"
+        folder = Folder.temporary() if lease.folder.remote else lease.folder / "staging" / "blocks"
         folder.remove()
-        return replace(self, claim=claim, folder=folder)
+        return replace(self, lease=lease, folder=folder)
 
     @contextmanager
     def serving(self, tile: Window | None = None) -> Iterator[None]:
@@ -114,7 +114,7 @@ class Keeping:
         finally:
             keeper.reset(token)
 
-    def _read(self, tile: Window | None, packed: Packed, window: Window) -> np.ndarray:
+    def _read(self, tile: Window | None, packed: StoredBands, window: Window) -> np.ndarray:
         shelf, values = self.shelves.get(packed.key), None
         if shelf and shelf.holds(packed, window):
             if tile and self.readers and packed.remote:
@@ -145,7 +145,7 @@ class Keeping:
         """All the shelf's bands in a cell, or None if another task is still at it."""
         folder, name, packed = self.folder / shelf.name, f"{cell.top}.{cell.left}", shelf.packed
         if not (content := folder.view(name)):
-            self.claim.check()
+            self.lease.check()
             try:
                 with file_lock((folder / f"{name}.lock").path, patience):
                     if not (content := folder.view(name)):

@@ -16,9 +16,9 @@ import distributed
 from dask.delayed import Delayed
 
 from tilestream.engine.schedulers import Scheduler, Threads
-from tilestream.engine.sweep import PART_TILES, Graph, Guard, Summaries, Sweep
+from tilestream.engine.sweep import PART_TILES, Guard, Summaries, Sweep, TaskGraph
 from tilestream.errors import StoppedError, TilestreamError, warn
-from tilestream.storage.folder import Claim
+from tilestream.storage.folder import Lease
 from tilestream.version import __version__
 
 WAIT_SECONDS = 30
@@ -35,9 +35,9 @@ _GONE = OSError, RuntimeError, AttributeError
 
 
 @dataclass(frozen=True)
-class Cluster:
+class DaskCluster:
     client: distributed.Client
-    chores: int | None = None
+    reduce_tasks: int | None = None
 
     def capacity(self) -> tuple[int, int | None]:
         """The most threads of any worker, and the memory that the smallest may use, if they have a limit."""
@@ -68,9 +68,9 @@ class Cluster:
             return bool(getattr(self.client.cluster, "plan", True))
         return bool(self.client.get_metadata(["cluster-manager-info"], None))
 
-    def check(self, claim: Claim) -> None:
+    def check(self, lease: Lease) -> None:
         try:
-            faults = self.client.run(_fault, claim, __version__)
+            faults = self.client.run(_fault, lease, __version__)
         except ImportError as error:
             raise StoppedError(f"A worker cannot import {error.name}. Install tilestream on every worker.") from None
         except OSError:  # A worker was lost just now. Every task checks the claim again before it writes.
@@ -80,8 +80,8 @@ class Cluster:
                 raise StoppedError(f"The worker at {address} {fault}")
 
     def compute(self, sweep: Sweep) -> Generator[Summaries]:
-        if sweep.chore and self.chores:
-            sweep = replace(sweep, guard=partial(_taking_turns, self.chores, sweep.guard))
+        if sweep.reduces and self.reduce_tasks:
+            sweep = replace(sweep, guard=partial(_taking_turns, self.reduce_tasks, sweep.guard))
         size = PART_TILES if sweep.merged else STREAMED_TILES
         graphs: deque[list[distributed.Future]] = deque()
         try:
@@ -105,7 +105,7 @@ class Cluster:
                 with suppress(*_GONE):
                     self.client.cancel([future for futures in graphs for future in futures])
 
-    def _submit(self, graph: Graph) -> list[distributed.Future]:
+    def _submit(self, graph: TaskGraph) -> list[distributed.Future]:
         """Behind all earlier graphs. `Client.get` would hash every task first, which is most of the client's time."""
         wanted = [Delayed(key, graph.tasks) for key in graph.keys]
         return self.client.compute(wanted, optimize_graph=False, fifo_timeout="0ms")
@@ -127,8 +127,8 @@ class Cluster:
             with suppress(*_GONE):
                 self.client.unsubscribe_topic(topic)
 
-    def limited(self, chores: int) -> Scheduler:
-        return replace(self, chores=chores)
+    def limited(self, reduce_tasks: int) -> Scheduler:
+        return replace(self, reduce_tasks=reduce_tasks)
 
     def in_process(self) -> Scheduler:
         return Threads(1)
@@ -158,21 +158,21 @@ def _announce(topic: str) -> None:
     distributed.get_worker().log_event(topic, None)
 
 
-def _fault(claim: Claim, version: str) -> str | None:
+def _fault(lease: Lease, version: str) -> str | None:
     if version != __version__:
         return f"has tilestream {__version__}, and this is {version}. Install the same everywhere."
     with suppress(StoppedError):
-        if claim.held():
-            claim.folder.put("probe", b"")
+        if lease.held():
+            lease.folder.put("probe", b"")
             return None
     return (
-        f"cannot share {claim.folder.url}. Put the output where every worker can read and write it: on a shared disk "
+        f"cannot share {lease.folder.url}. Put the output where every worker can read and write it: on a shared disk "
         "with the same path everywhere, or at an s3:// address."
     )
 
 
 @contextmanager
-def connect(address: str, workers: int) -> Iterator[Cluster]:
+def connect(address: str, workers: int) -> Iterator[DaskCluster]:
     """Join the scheduler at an address or, for "local", start single-threaded worker processes on loopback."""
     with ExitStack() as stack:
         target: Any = address
@@ -186,7 +186,7 @@ def connect(address: str, workers: int) -> Iterator[Cluster]:
             raise TilestreamError(
                 f"No dask scheduler answers at '{address}'. --scheduler is threads, local or tcp://HOST:PORT."
             ) from None
-        yield Cluster(client)
+        yield DaskCluster(client)
 
 
 def _local_cluster(workers: int) -> distributed.LocalCluster:

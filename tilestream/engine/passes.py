@@ -21,7 +21,7 @@ Result = TypeVar("Result")
 
 
 @dataclass(frozen=True)
-class Piece:
+class TileResult:
     """What a task makes of one tile."""
 
     arrays: Mapping[str, np.ndarray] = field(default_factory=dict)
@@ -37,7 +37,7 @@ class Pass:
     """One visit to every tile."""
 
     title: str
-    work: Callable[[Window], Piece]
+    work: Callable[[Window], TileResult]
     """Reads what it needs for a tile. It must be picklable, and safe to repeat."""
     merge: Callable[[Any, Any], Any] | None = None
     """Joins the summaries of two neighbouring runs of tiles, the earlier first. It must not change either."""
@@ -48,7 +48,7 @@ class Pass:
     """How far beyond a tile it reads. Of passes that run together, the widest reads for all."""
 
     # The rest is set by the engine's own layers, not by steps.
-    chore: bool = False
+    reduces: bool = False
     """Whether it works on records alone, as joins and tables do. Other jobs wait for it, and so stay in step."""
     homes: Mapping[str, Folder] = field(default_factory=dict)
     encoding: Encoding = SCRATCH
@@ -58,7 +58,7 @@ class Pass:
 
 
 @dataclass(frozen=True)
-class Outcome:
+class PassResult:
     """What a finished pass leaves."""
 
     tiling: Tiling
@@ -67,16 +67,16 @@ class Outcome:
     arrays: Mapping[str, ChunkedArray]
 
 
-Job: TypeAlias = Generator[Pass, Outcome, Result]
+Job: TypeAlias = Generator[Pass, PassResult, Result]
 
 
-def chores(title: str, work: Callable[[int], Any], count: int) -> Pass:
+def reduce_tasks(title: str, work: Callable[[int], Any], count: int) -> Pass:
     """A chore of so many tasks, which know nothing of tiles. Each is given its number, and returns its summary."""
-    return Pass(title, partial(_numbered, work), tiling=Tiling((1, count), (1, 1)), chore=True)
+    return Pass(title, partial(_numbered, work), tiling=Tiling((1, count), (1, 1)), reduces=True)
 
 
-def _numbered(work: Callable[[int], Any], place: Window) -> Piece:
-    return Piece(summary=work(place.left))
+def _numbered(work: Callable[[int], Any], place: Window) -> TileResult:
+    return TileResult(summary=work(place.left))
 
 
 def summarise(
@@ -87,5 +87,5 @@ def summarise(
     return outcome.summary
 
 
-def _summarise_tile(raster: Raster, function: Callable[[Block], Any], tile: Window) -> Piece:
-    return Piece(summary=function(raster.read(tile)))
+def _summarise_tile(raster: Raster, function: Callable[[Block], Any], tile: Window) -> TileResult:
+    return TileResult(summary=function(raster.read(tile)))

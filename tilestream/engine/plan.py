@@ -27,8 +27,8 @@ SLACK = 1.25
 """Memory that the allocator keeps after arrays are freed."""
 RETAINED = 0.25
 """The share of the tasks' memory that it may still keep after `release_memory`."""
-LEAST_SIDE = 128
-MOST_TILES = 4_000_000
+MIN_SIDE = 128
+MAX_TILES = 4_000_000
 
 
 @dataclass(frozen=True)
@@ -86,7 +86,7 @@ class Plan:
     cache_bytes: int
     staging: Tiling | None = None
     """The tiles in which the input is first copied to scratch, if it must be."""
-    chores: int = 1
+    reduce_tasks: int = 1
     """Tasks of a join or a table that run at once in one process."""
     keeping: Keeping = field(default_factory=Keeping)
 
@@ -126,7 +126,7 @@ class Planner:
         if self.reserve > self.budget:
             return replace(self, budget=min(2 * self.budget, self.reserve)).plan(workers, tile)
         changes = [f"Raise --memory to {math.ceil(least / (10 * MB)) * 10}MB"]
-        changes += ["lower --tile"] if tile and max(tile) > LEAST_SIDE else []
+        changes += ["lower --tile"] if tile and max(tile) > MIN_SIDE else []
         changes += [self.demand.advice] if self.demand.advice else []
         if self.layout.block_bytes > 4 * CACHE_BYTES:
             changes.append(f"save the input in tiles (its blocks take {format_bytes(self.layout.block_bytes)} each)")
@@ -139,9 +139,9 @@ class Planner:
         counts = [workers] if self.clustered else range(workers, 0, -1)
         if tile:
             tiling = self._tiling(*tile)
-            if len(tiling) > MOST_TILES:
+            if len(tiling) > MAX_TILES:
                 raise TilestreamError(
-                    f"That makes {len(tiling):,} tiles, and the limit is {MOST_TILES:,}. Raise --tile."
+                    f"That makes {len(tiling):,} tiles, and the limit is {MAX_TILES:,}. Raise --tile."
                 )
             yield from (self._project(tiling, count) for count in counts)
             return
@@ -163,7 +163,7 @@ class Planner:
         ):
             side //= 2
         sides = [side]
-        while side > LEAST_SIDE:
+        while side > MIN_SIDE:
             sides += [side * 3 // 4, side // 2] if side > 512 else [side // 2]
             side //= 2
         return sides
@@ -192,12 +192,14 @@ class Planner:
         fixed = PROCESS_BYTES + cache + workers * (WORKER_BYTES + 2 * self.layout.block_bytes)
         fixed += min(len(tiling), 4 * PART_TILES) * GRAPH_BYTES
         held = fixed + summaries * demand.summary_bytes + demand.solve_bytes
-        for chores in range(workers, 0, -1):
-            between = max(chores * demand.joining_bytes, chores * demand.closing_bytes + demand.writer_bytes)
+        for reduce_tasks in range(workers, 0, -1):
+            between = max(
+                reduce_tasks * demand.joining_bytes, reduce_tasks * demand.closing_bytes + demand.writer_bytes
+            )
             projected = held + max(workers * task, RETAINED * workers * task + between)
             if projected <= self.budget:
                 break
-        plan = Plan(tiling, workers, self.budget, int(projected), cache, chores=chores)
+        plan = Plan(tiling, workers, self.budget, int(projected), cache, reduce_tasks=reduce_tasks)
         if not self._needs_staging(tiling):
             return plan
         staging = self._staging((self.budget - fixed) / workers)

@@ -38,7 +38,7 @@ def _log(meter: _Meter) -> None:
         print(f"{meter.title}: {meter}", file=sys.stderr)
 
 
-def chore_log(title: str, tasks: int) -> Callable[[], None]:
+def task_log(title: str, tasks: int) -> Callable[[], None]:
     """Like `progress_bar`, for work that is mostly too brief to be worth a line."""
     return _Meter(title, Tiling((1, tasks), (1, 1)), _log, "tasks").advance
 

@@ -17,7 +17,7 @@ from tilestream.options.parameters import CommaSeparated, Location, Parameters, 
 from tilestream.tiling.raster import Layout
 from tilestream.tiling.window import Shape
 
-LEAST_BUDGET = 800 * MB
+MIN_BUDGET = 800 * MB
 """For a worker process. With less, fewer that have more are of more use."""
 
 
@@ -70,7 +70,7 @@ class Resources:
         return planner.plan(self.workers, tile or self.tile)
 
     def scheduler(self, plan: Plan) -> Scheduler:
-        return (self.cluster or Threads(plan.workers)).limited(plan.chores)
+        return (self.cluster or Threads(plan.workers)).limited(plan.reduce_tasks)
 
 
 @contextmanager
@@ -84,9 +84,9 @@ def acquire(options: Running) -> Iterator[Resources]:
         yield local
         return
     import_extra("distributed", "distributed")
-    from tilestream.engine.distribution import Cluster, connect
+    from tilestream.engine.distribution import DaskCluster, connect
 
-    with nullcontext(Cluster(client)) if client else connect(str(options.scheduler), local.workers) as cluster:
+    with nullcontext(DaskCluster(client)) if client else connect(str(options.scheduler), local.workers) as cluster:
         threads, limit = cluster.capacity()
         usual = 500 * MB * (1 + threads)
         if options.scheduler == "local":  # Its workers live under this process's limits.
@@ -107,7 +107,7 @@ def local_resources(options: Running) -> Resources:
     group = None if options.memory else group_allowance()
     if options.scheduler == "local":
         # Its workers share a container's limit with this process, so there may not be room for them all.
-        workers = min(workers, max(group // LEAST_BUDGET - 1, 1)) if group else workers
+        workers = min(workers, max(group // MIN_BUDGET - 1, 1)) if group else workers
         threads, processes = 1, 1 + workers
     limits = psutil.virtual_memory().total // 2, group and group // processes
     reserve = options.memory or min(filter(None, (*limits, process_allowance(threads))))

@@ -7,22 +7,22 @@ from functools import partial, reduce
 from typing import Any
 
 from tilestream.engine.cache import Keeping, stop_readers
-from tilestream.engine.passes import Job, Outcome, Pass, Result, chores
+from tilestream.engine.passes import Job, Pass, PassResult, Result, reduce_tasks
 from tilestream.engine.plan import release_memory
-from tilestream.engine.progress import chore_log, progress_bar
+from tilestream.engine.progress import progress_bar, task_log
 from tilestream.engine.schedulers import Scheduler
 from tilestream.engine.staging import stage
 from tilestream.engine.sweep import Assignment, Guard, Sweep
 from tilestream.errors import StoppedError
 from tilestream.storage.chunks import ChunkedArray
-from tilestream.storage.folder import Claim, Folder
+from tilestream.storage.folder import Folder, Lease
 from tilestream.storage.records import Records, pack, unpack
 from tilestream.tiling.raster import Raster
 from tilestream.tiling.window import Tiling
 
 FEW_TILES = 16
 """The scratch of no more than these is removed sooner than workers could be asked to."""
-MOST_SHARES = 64
+MAX_SHARES = 64
 """Each task that deletes a share of the scratch lists all of it."""
 
 
@@ -30,7 +30,7 @@ MOST_SHARES = 64
 class Engine:
     tiling: Tiling
     scheduler: Scheduler
-    claim: Claim
+    lease: Lease
     guard: Guard = nullcontext
     resumable: bool = False
     progress: bool = False
@@ -64,7 +64,7 @@ class Engine:
                     results[name] = stop.value
             groups: dict[Any, dict[str, Pass]] = {}
             due = [name for name in jobs if name in waiting]
-            for name in [name for name in due if waiting[name].chore] or due:
+            for name in [name for name in due if waiting[name].reduces] or due:
                 task = waiting.pop(name)
                 groups.setdefault((task.tiling or self.tiling, task.in_order, task.in_process), {})[name] = task
             outcomes = {}
@@ -75,8 +75,8 @@ class Engine:
     def stream(self, task: Pass, name: str) -> Generator[Any]:
         """Each tile's summary in turn, while a cluster goes on with the later tiles. Close it to stop them."""
         tiling = task.tiling or self.tiling
-        tick = chore_log(task.title, len(tiling)) if self.progress else None
-        sweep = Sweep([self._assign(task, self.claim.folder / name, tiling)], tiling, self.guard, tick, merged=False)
+        tick = task_log(task.title, len(tiling)) if self.progress else None
+        sweep = Sweep([self._assign(task, self.lease.folder / name, tiling)], tiling, self.guard, tick, merged=False)
         with closing(self.scheduler.compute(sweep)) as results:
             yield from (summary for (summary,) in results)
 
@@ -89,14 +89,14 @@ class Engine:
                 folders = [scratch]
                 for _ in range(3):  # Down to the passes, as in steps/0/PASS.
                     folders = [one / name for one in folders for name in one.names()]
-                task = chores("clearing", partial(_remove, folders), len(folders))
+                task = reduce_tasks("clearing", partial(_remove, folders), len(folders))
             else:
-                shares = min(len(self.tiling) // FEW_TILES + 1, MOST_SHARES)
-                task = chores("clearing", partial(scratch.thin_out, shares), shares)
+                shares = min(len(self.tiling) // FEW_TILES + 1, MAX_SHARES)
+                task = reduce_tasks("clearing", partial(scratch.delete_share, shares), shares)
             replace(self, resumable=False, progress=False).run(_alone(task))
 
-    def _complete(self, tasks: dict[str, Pass], tiling: Tiling, turns: dict[str, int]) -> dict[str, Outcome]:
-        folders = {name: self.claim.folder / name / "{}-{}x{}".format(turns[name], *tiling.tile) for name in tasks}
+    def _complete(self, tasks: dict[str, Pass], tiling: Tiling, turns: dict[str, int]) -> dict[str, PassResult]:
+        folders = {name: self.lease.folder / name / "{}-{}x{}".format(turns[name], *tiling.tile) for name in tasks}
         assignments = {name: self._assign(task, folders[name], tiling) for name, task in tasks.items()}
         saved = {name: folders[name].get("summary") for name in tasks if assignments[name].resumed}
         summaries = {name: unpack(content) for name, content in saved.items() if content}
@@ -104,18 +104,18 @@ class Engine:
             for name, summary in self._sweep(pending, tiling).items():
                 summaries[name] = summary
                 if self.resumable:
-                    self.claim.check()
+                    self.lease.check()
                     folders[name].put("summary", pack(summary))
-        return {name: Outcome(tiling, summaries[name], one.records, one.arrays) for name, one in assignments.items()}
+        return {name: PassResult(tiling, summaries[name], one.records, one.arrays) for name, one in assignments.items()}
 
     def _assign(self, task: Pass, folder: Folder, tiling: Tiling) -> Assignment:
         arrays = {
             name: ChunkedArray(task.homes.get(name, folder / "arrays" / name), layer, tiling, task.encoding)
             for name, layer in task.arrays.items()
         }
-        receipts = Records(folder / "done", tiling) if self.resumable else None
+        checkpoints = Records(folder / "done", tiling) if self.resumable else None
         resumed = self.resumable and folder.exists()
-        return Assignment(task, arrays, Records(folder / "records", tiling), receipts, resumed, self.claim.check)
+        return Assignment(task, arrays, Records(folder / "records", tiling), checkpoints, resumed, self.lease.check)
 
     def _sweep(self, pending: dict[str, Assignment], tiling: Tiling) -> dict[str, Any]:
         title = " + ".join(dict.fromkeys(one.task.title for one in pending.values() if one.task.title)) or "preview"
@@ -124,14 +124,14 @@ class Engine:
         first = assignments[0].task
         scheduler = self.scheduler.in_process() if first.in_process else self.scheduler
         with ExitStack() as stack:
-            if first.chore:
-                tick = chore_log(title, len(tiling))
+            if first.reduces:
+                tick = task_log(title, len(tiling))
             else:
                 self.titles.append(title)
                 release_memory()
                 stack.callback(release_memory)
                 tick = stack.enter_context(progress_bar(title, tiling, self.progress))
-            keeping = Keeping() if first.chore else self.keeping
+            keeping = Keeping() if first.reduces else self.keeping
             if keeping.readers:
                 stack.callback(self._stop_readers)
             sweep = Sweep(assignments, tiling, self.guard, tick if self.progress else None, keeping=keeping)
@@ -143,7 +143,7 @@ class Engine:
         self.scheduler.everywhere(partial(stop_readers, self.keeping.folder.url))
 
 
-def _alone(task: Pass) -> Job[Outcome]:
+def _alone(task: Pass) -> Job[PassResult]:
     return (yield task)
 
 

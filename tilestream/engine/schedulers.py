@@ -11,20 +11,20 @@ from typing import Protocol
 import dask.threaded
 
 from tilestream.engine.sweep import PART_TILES, Summaries, Sweep
-from tilestream.storage.folder import Claim
+from tilestream.storage.folder import Lease
 
 
 class Scheduler(Protocol):
     def compute(self, sweep: Sweep) -> Generator[Summaries]:
         """Give the results of a sweep's graphs, in order. Once this is closed, none of its tasks will start."""
 
-    def limited(self, chores: int) -> Scheduler:
+    def limited(self, reduce_tasks: int) -> Scheduler:
         """The same, with at most so many tasks of a chore at once in a process."""
 
     def in_process(self) -> Scheduler:
         """The scheduler for a pass over pixels that only this process holds."""
 
-    def check(self, claim: Claim) -> None:
+    def check(self, lease: Lease) -> None:
         """Raise unless every worker can share a run's folder."""
 
     def everywhere(self, function: Callable[[], None]) -> None:
@@ -34,10 +34,10 @@ class Scheduler(Protocol):
 @dataclass(frozen=True)
 class Threads:
     workers: int
-    chores: int | None = None
+    reduce_tasks: int | None = None
 
     def compute(self, sweep: Sweep) -> Generator[Summaries]:
-        if sweep.chore and len(sweep.tiling) == 1:  # A small scene has many of these, and no use for a thread.
+        if sweep.reduces and len(sweep.tiling) == 1:  # A small scene has many of these, and no use for a thread.
             yield sweep.visit(0)
             return
         stopped = Event()
@@ -49,27 +49,27 @@ class Threads:
                 raise CancelledError
 
         # dask's shared pool would let tasks go on writing after a failure has released the output.
-        pool = ThreadPoolExecutor((sweep.chore and self.chores) or self.workers, "tilestream")
-        watched, tiles = replace(sweep, tick=tick), range(len(sweep.tiling))
+        pool = ThreadPoolExecutor((sweep.reduces and self.reduce_tasks) or self.workers, "tilestream")
+        with_thumbnails, tiles = replace(sweep, tick=tick), range(len(sweep.tiling))
         try:
             if sweep.merged:
-                for graph in watched.graphs(PART_TILES):
+                for graph in with_thumbnails.graphs(PART_TILES):
                     yield from dask.threaded.get(*graph, pool=pool)
             else:  # dask would give no result until it had them all.
                 for start in tiles[::PART_TILES]:
-                    yield from pool.map(watched.visit, tiles[start : start + PART_TILES])
+                    yield from pool.map(with_thumbnails.visit, tiles[start : start + PART_TILES])
         finally:
             stopped.set()
             pool.shutdown(cancel_futures=True)
 
-    def limited(self, chores: int) -> Scheduler:
-        return replace(self, chores=chores)
+    def limited(self, reduce_tasks: int) -> Scheduler:
+        return replace(self, reduce_tasks=reduce_tasks)
 
     def in_process(self) -> Scheduler:
         return self
 
-    def check(self, claim: Claim) -> None:
-        claim.check()
+    def check(self, lease: Lease) -> None:
+        lease.check()
 
     def everywhere(self, function: Callable[[], None]) -> None:
         pass

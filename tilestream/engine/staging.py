@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from tilestream.engine.passes import Job, Pass, Piece
+from tilestream.engine.passes import Job, Pass, TileResult
 from tilestream.storage.chunks import ChunkedArray, Layer
 from tilestream.tiling.raster import Access, Block, Layout, Raster, Source
 from tilestream.tiling.window import Tiling, Window
@@ -22,9 +22,9 @@ def stage(raster: Raster, tiling: Tiling) -> Job[Raster]:
     return _Staged(outcome.arrays["values"], outcome.arrays["valid"])
 
 
-def _copy_tile(raster: Raster, tile: Window) -> Piece:
+def _copy_tile(raster: Raster, tile: Window) -> TileResult:
     block = raster.read(tile)
-    return Piece({"values": block.values, "valid": block.valid.view(np.uint8)})
+    return TileResult({"values": block.values, "valid": block.valid.view(np.uint8)})
 
 
 class _Staged(Source):

@@ -27,7 +27,7 @@ Summaries = list[Any]
 Guard = Callable[[], AbstractContextManager[Any]]
 
 
-class Graph(NamedTuple):
+class TaskGraph(NamedTuple):
     tasks: dict[Any, Any]
     keys: list[Any]
     """Those whose results are wanted."""
@@ -40,24 +40,24 @@ class Assignment:
     task: Pass
     arrays: dict[str, ChunkedArray]
     records: Records
-    receipts: Records | None
+    checkpoints: Records | None
     """A tile's summary, saved last, marks it as done."""
     resumed: bool
     fence: Callable[[], None]
     """Raises unless this run may write."""
 
     def visit(self, tile: Window) -> Any:
-        if self.resumed and self.receipts and (receipt := self.receipts.load(tile)):
-            return receipt[0]
+        if self.resumed and self.checkpoints and (checkpoint := self.checkpoints.load(tile)):
+            return checkpoint[0]
         piece = self.task.work(tile)
-        if self.arrays or self.receipts or piece.record is not None:
+        if self.arrays or self.checkpoints or piece.record is not None:
             self.fence()
         for name, array in self.arrays.items():
             array.write(tile, piece.arrays[name])
         if piece.record is not None:
             self.records.save(tile, piece.record)
-        if self.receipts:
-            self.receipts.save(tile, [piece.summary])
+        if self.checkpoints:
+            self.checkpoints.save(tile, [piece.summary])
         return piece.summary
 
 
@@ -75,8 +75,8 @@ class Sweep:
     version: str = __version__
 
     @property
-    def chore(self) -> bool:
-        return self.assignments[0].task.chore
+    def reduces(self) -> bool:
+        return self.assignments[0].task.reduces
 
     def visit(self, number: int) -> Summaries:
         if self.version != __version__:  # A worker may join at any time.
@@ -102,12 +102,12 @@ class Sweep:
         merges = (assignment.task.merge for assignment in self.assignments)
         return [merge and reduce(merge, summaries) for merge, *summaries in zip(merges, *groups, strict=True)]
 
-    def graphs(self, size: int) -> Iterator[Graph]:
+    def graphs(self, size: int) -> Iterator[TaskGraph]:
         """A graph for each run of so many tiles, in raster order."""
         tiles = range(1 if self.assignments[0].task.in_order else len(self.tiling))
         return (self._graph(tiles[start : start + size]) for start in tiles[::size])
 
-    def _graph(self, tiles: range) -> Graph:
+    def _graph(self, tiles: range) -> TaskGraph:
         """The sweep stands in it once, however many tiles there are."""
         token = uuid.uuid4().hex
         this = TaskRef(f"sweep-{token}")
@@ -118,7 +118,7 @@ class Sweep:
             return TaskRef(key)
 
         if self.assignments[0].task.in_order:
-            return Graph(tasks, [add(f"tiles-{token}", Sweep.visit_in_order).key])
+            return TaskGraph(tasks, [add(f"tiles-{token}", Sweep.visit_in_order).key])
         level = [add((f"tile-{token}", number), Sweep.visit, number) for number in tiles]
         fan = FAN_IN if any(assignment.task.merge for assignment in self.assignments) else len(level)
         while self.merged and len(level) > 1:
@@ -128,4 +128,4 @@ class Sweep:
             turns = order(tasks)
             keeping = replace(self.keeping, order=sorted(tiles, key=lambda number: turns[f"tile-{token}", number]))
             tasks[this.key] = DataNode(this.key, replace(self, keeping=keeping))
-        return Graph(tasks, [last.key for last in level])
+        return TaskGraph(tasks, [last.key for last in level])

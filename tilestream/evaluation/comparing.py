@@ -18,8 +18,8 @@ from tilestream.options.signatures import accepts
 from tilestream.reading.bands import Band
 from tilestream.reading.options import Reading
 from tilestream.reading.scene import Scene
-from tilestream.reading.sources import as_scene, laid_on
-from tilestream.reading.vectors.rasterize import VECTOR_SUFFIXES, Burn, Burnt
+from tilestream.reading.sources import as_scene, on_grid
+from tilestream.reading.vectors.rasterize import VECTOR_SUFFIXES, Burn, Rasterized
 from tilestream.steps import STEPS, step_class
 from tilestream.steps.shared.regions.components import LABEL_BYTES
 from tilestream.steps.shared.standalone import temporary_engine
@@ -60,23 +60,23 @@ class Comparing(Parameters):
     )
 
 
-class Options(Comparing, Running):
+class EvaluateOptions(Comparing, Running):
     pass
 
 
-@accepts(Options)
+@accepts(EvaluateOptions)
 def evaluate(result: Any, reference: Any, **options: Unpack[EvaluateKeywords]) -> scores.Scores:
     """Compare a result with a reference raster or vector file, tile by tile, leaving out the nodata of both.
 
     `result` is OUT.zarr/ARRAY, any raster of labels, or an array. The options are the flags of `tilestream evaluate`.
     """
-    chosen = Options(**dict[str, Any](options))
+    chosen = EvaluateOptions(**dict[str, Any](options))
     found, step = _open_result(result)
     found = as_scene(found, Reading(bbox=chosen.bbox))
     usual: Any = step_class(step).compared_as if step and step in STEPS else "classes"
     kind: Kind = chosen.kind or ("edges" if chosen.tolerance is not None else "classes" if usual == "mask" else usual)
     true = _open_reference(reference, found, kind, chosen)
-    vector = isinstance(true, Burnt)
+    vector = isinstance(true, Rasterized)
     if chosen.positive or (usual in ("mask", "edges") and not chosen.field):
         true = true.map(partial(_positive, chosen.positive), np.uint8, spare=2)
     tolerance = 2 if chosen.tolerance is None else chosen.tolerance
@@ -84,7 +84,7 @@ def evaluate(result: Any, reference: Any, **options: Unpack[EvaluateKeywords]) -
         pixel_bytes=16 if kind == "edges" else 90 + LABEL_BYTES * (kind == "objects"),
         halo=int(tolerance) if kind == "edges" else int(kind == "objects"),
         solve_bytes=vector * WRITER_BYTES
-        + (kind == "objects") * (120 * scores.MOST_PAIRS + seam_bytes(found.grid.shape, 3)),
+        + (kind == "objects") * (120 * scores.MAX_PAIRS + seam_bytes(found.grid.shape, 3)),
         side=1024,
     )
     with temporary_engine([found.raster, true], demand, chosen) as (engine, rasters):
@@ -111,18 +111,18 @@ def _open_result(result: Any) -> tuple[Scene, str | None]:
     return Scene(name, array.raster, stored.grid, (Band(name),)), array.step
 
 
-def _open_reference(reference: Any, found: Scene, kind: Kind, chosen: Options) -> Raster:
+def _open_reference(reference: Any, found: Scene, kind: Kind, chosen: EvaluateOptions) -> Raster:
     if isinstance(reference, str | os.PathLike) and os.fspath(reference).lower().endswith(VECTOR_SUFFIXES):
         if chosen.field and kind in ("objects", "edges"):
             raise TilestreamError(f"--field gives classes, and this result is compared as {kind}.")
         burn: Burn = "ids" if kind == "objects" else "outlines" if kind == "edges" else "areas"
-        return Burnt(os.fspath(reference), found.grid, burn, chosen.layer, chosen.field, chosen.scratch)
+        return Rasterized(os.fspath(reference), found.grid, burn, chosen.layer, chosen.field, chosen.scratch)
     if chosen.field or chosen.layer:
         raise TilestreamError("--field and --layer are for a vector file, and the reference is a raster.")
     scene = as_scene(reference, Reading(nodata=chosen.nodata))
     if chosen.band is None and len(scene.bands) == 3 and (kind in ("objects", "edges")):
-        return laid_on(scene, found.grid).raster.map(_any_colour, np.uint8)
-    return laid_on(_one_band(scene, chosen.band, "reference"), found.grid).raster
+        return on_grid(scene, found.grid).raster.map(_any_colour, np.uint8)
+    return on_grid(_one_band(scene, chosen.band, "reference"), found.grid).raster
 
 
 def _one_band(scene: Scene, band: int | str | None, side: str) -> Scene:

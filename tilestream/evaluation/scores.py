@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from tilestream.engine.passes import Job, Pass, Piece, summarise
+from tilestream.engine.passes import Job, Pass, TileResult, summarise
 from tilestream.errors import TilestreamError
 from tilestream.methods import agreement
 from tilestream.methods.agreement import Pairs, ratio
@@ -14,8 +14,8 @@ from tilestream.steps.shared.regions.components import Components, Labelled, fin
 from tilestream.tiling.raster import Block, Raster
 from tilestream.tiling.window import Window
 
-MOST_CLASSES = 1024
-MOST_PAIRS = 1_000_000
+MAX_CLASSES = 1024
+MAX_PAIRS = 1_000_000
 Scores = dict[str, Any]
 Reader = Callable[[Window], Block]
 
@@ -96,14 +96,14 @@ def _count_pairs(found: Reader, true: Reader, *, classes: bool) -> Job[Pairs]:
     return outcome.summary
 
 
-def _tile_pairs(found: Reader, true: Reader, classes: bool, tile: Window) -> Piece:
+def _tile_pairs(found: Reader, true: Reader, classes: bool, tile: Window) -> TileResult:
     blocks = true(tile), found(tile)
     valid = blocks[0].valid & blocks[1].valid
     labels = [block.values[0][valid] for block in blocks]
     for side, values in zip(("reference", "result"), labels, strict=True):
         if values.dtype.kind == "f" and (values % 1).any():
             raise TilestreamError(f"The {side} holds fractions, and labels are whole numbers.")
-    return Piece(summary=_checked(Pairs.of(*labels), classes))
+    return TileResult(summary=_checked(Pairs.of(*labels), classes))
 
 
 def _merge_pairs(classes: bool, first: Pairs, second: Pairs) -> Pairs:
@@ -111,11 +111,11 @@ def _merge_pairs(classes: bool, first: Pairs, second: Pairs) -> Pairs:
 
 
 def _checked(pairs: Pairs, classes: bool) -> Pairs:
-    if classes and max(len(np.unique(labels)) for labels in pairs[:2]) > MOST_CLASSES:
-        raise TilestreamError(f"There are over {MOST_CLASSES} classes. If they are objects' ids, give --kind objects.")
-    if len(pairs.counts) > MOST_PAIRS:
+    if classes and max(len(np.unique(labels)) for labels in pairs[:2]) > MAX_CLASSES:
+        raise TilestreamError(f"There are over {MAX_CLASSES} classes. If they are objects' ids, give --kind objects.")
+    if len(pairs.counts) > MAX_PAIRS:
         raise TilestreamError(
-            f"There are over {MOST_PAIRS:,} objects and overlaps. Compare a part at a time with --bbox."
+            f"There are over {MAX_PAIRS:,} objects and overlaps. Compare a part at a time with --bbox."
         )
     return pairs
 
@@ -136,13 +136,13 @@ def _read_components(mask: Raster, components: Components, tile: Window) -> Bloc
     return mask.read(tile)._replace(values=ids[None])
 
 
-def _count_near(found: Raster, true: Raster, tolerance: float, tile: Window) -> Piece:
+def _count_near(found: Raster, true: Raster, tolerance: float, tile: Window) -> TileResult:
     blocks = [raster.around(tile, int(tolerance)) for raster in (found, true)]
     valid, core = blocks[0].valid & blocks[1].valid, tile.inside(blocks[0].window)
     seen, known = (valid & (block.values[0] != 0) for block in blocks)
     near_seen, near_known = (agreement.within_reach(marked, tolerance) for marked in (seen, known))
     parts = valid, seen, seen & near_known, known, known & near_seen, valid & ~near_known
-    return Piece(summary=np.array([np.count_nonzero(part[core]) for part in parts]))
+    return TileResult(summary=np.array([np.count_nonzero(part[core]) for part in parts]))
 
 
 def _nothing_shared() -> TilestreamError:

@@ -9,7 +9,7 @@ from tilestream.engine.resources import Running, local_resources
 from tilestream.errors import TilestreamError, listing
 from tilestream.options.keywords import RunningKeywords
 from tilestream.report import views
-from tilestream.report.previews import look_of
+from tilestream.report.previews import style_of
 from tilestream.storage.integrity import reading_back
 from tilestream.tiling.raster import Layout
 from tilestream.viewing import gis
@@ -65,15 +65,15 @@ def export(
 
 
 def write_geotiff(stored: Stored, name: str, path: Path, tags: dict[str, str], progress: bool) -> None:
-    array, look = stored.arrays[name], look_of(stored, name)
+    array, style = stored.arrays[name], style_of(stored, name)
     cog.write_cog(
         path,
         array.raster,
         array.layer,
         stored.grid,
-        palette=gis.palette(look, array.layer, array.layer.nodata),
-        names=gis.class_names(look, array.layer),
-        thin=look.thin,
+        palette=gis.palette(style, array.layer, array.layer.nodata),
+        names=gis.class_names(style, array.layer),
+        thin=style.thin,
         tags=tags | ({cog.STEP_TAG: array.step} if array.step else {}),
         progress=progress,
     )

@@ -12,7 +12,7 @@ from tilestream.geo.grid import Grid
 
 NODE_METRES = 20_000
 """Between nodes this far apart, a pixel's area is interpolated to about one part in 100,000."""
-MOST_CELLS = 256
+MAX_CELLS = 256
 PROBE_METRES = 50
 
 
@@ -32,7 +32,7 @@ class Distortion:
         self._degrees = math.degrees(crs.geodetic_crs.axis_info[0].unit_conversion_factor)
         metres = crs.axis_info[0].unit_conversion_factor * (ellipsoid.a if crs.is_geographic else 1)
         sides = np.array(grid.resolution[::-1]) * metres
-        self._cells = np.ceil(sides * grid.shape / NODE_METRES).clip(2, MOST_CELLS).astype(int)
+        self._cells = np.ceil(sides * grid.shape / NODE_METRES).clip(2, MAX_CELLS).astype(int)
         self.spacing = grid.shape / self._cells
         nodes = np.meshgrid(*map(np.linspace, (0, 0), grid.shape, self._cells + 1), indexing="ij")
         across, down = self._step(nodes, 0, PROBE_METRES / sides[1]), self._step(nodes, PROBE_METRES / sides[0], 0)

@@ -5,7 +5,7 @@ A cell belongs to the tile that holds its top left pixel.
 
 import numpy as np
 
-from tilestream.joining.tree import Node
+from tilestream.joining.tree import JoinNode
 from tilestream.tiling.window import Window
 
 
@@ -14,7 +14,7 @@ def cells_of(tile: Window, side: int) -> Window:
     return Window(*(-(-edge // side) * side for edge in tile))
 
 
-def on_seams(node: Node, rows: np.ndarray, cols: np.ndarray, side: int) -> np.ndarray:
+def on_seams(node: JoinNode, rows: np.ndarray, cols: np.ndarray, side: int) -> np.ndarray:
     """Which of a node's cells, given by their top left pixels, may have a neighbour that is not its own."""
     top, left, bottom, right = cells_of(node.window, side)
     outermost = np.stack([rows == top, rows + side == bottom, cols == left, cols + side == right])

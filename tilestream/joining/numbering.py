@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from tilestream.engine.passes import Job
-from tilestream.joining.tree import Node, climb, descend
+from tilestream.joining.tree import JoinNode, climb, descend
 from tilestream.storage.records import Records
 from tilestream.tiling.window import Window
 
@@ -65,14 +65,14 @@ class Numbering:
         return ids
 
 
-def _add_rows(node: Node, children: dict[Window, np.ndarray]) -> tuple[Any, Any]:
+def _add_rows(node: JoinNode, children: dict[Window, np.ndarray]) -> tuple[Any, Any]:
     counts = np.zeros(node.window.shape[0], np.int64)
     for child, its in children.items():
         counts[child.inside(node.window)[0]] += its
     return int(counts.sum()) if node.is_root else counts, (counts, children)
 
 
-def _share_rows(node: Node, kept: tuple[np.ndarray, dict[Window, np.ndarray]], shifts: Any) -> Iterator[np.ndarray]:
+def _share_rows(node: JoinNode, kept: tuple[np.ndarray, dict[Window, np.ndarray]], shifts: Any) -> Iterator[np.ndarray]:
     counts, children = kept
     following = counts.cumsum() - counts + (1 if node.is_root else shifts)
     for child, its in children.items():

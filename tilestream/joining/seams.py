@@ -15,7 +15,7 @@ import numpy as np
 
 from tilestream.engine.passes import Job
 from tilestream.joining.ordering import Rows, stack, take
-from tilestream.joining.tree import Node, border_pixels, climb, descend
+from tilestream.joining.tree import JoinNode, border_pixels, climb, descend
 from tilestream.kernels.compiling import kernel
 from tilestream.storage.records import Records
 from tilestream.tiling.window import Shape, Window
@@ -82,7 +82,7 @@ class _Joined(NamedTuple):
 
 
 def _join_children(
-    reductions: Mapping[str, np.ufunc], corners: bool, node: Node, children: dict[Window, Border]
+    reductions: Mapping[str, np.ufunc], corners: bool, node: JoinNode, children: dict[Window, Border]
 ) -> tuple[Border, _Joined]:
     parts = stack([border.measures for border in children.values()])
     starts = np.cumsum([0, *(len(next(iter(border.measures.values()))) for border in children.values())])
@@ -108,7 +108,7 @@ def numbered_sides(children: Mapping[Window, Sides], starts: np.ndarray) -> dict
     }
 
 
-def meeting(node: Node, children: Mapping[Window, Sides]) -> tuple[list[tuple[np.ndarray, np.ndarray]], Sides]:
+def meeting(node: JoinNode, children: Mapping[Window, Sides]) -> tuple[list[tuple[np.ndarray, np.ndarray]], Sides]:
     """The sides that face each other inside a node, the upper or left one first, and the node's own sides."""
     rows = [[children[child] for child in row] for _, row in groupby(children, lambda child: child.top)]
     seams = [(_along(upper, _BOTTOM), _along(lower, _TOP)) for upper, lower in pairwise(rows)]
@@ -137,7 +137,7 @@ def _along(children: Sequence[Sides], side: int) -> np.ndarray:
     return np.concatenate([sides[side] for sides in children])
 
 
-def _share_measures(node: Node, joined: _Joined, wholes: Rows | None) -> Iterator[Rows]:
+def _share_measures(node: JoinNode, joined: _Joined, wholes: Rows | None) -> Iterator[Rows]:
     for name, column in (wholes or {}).items():
         joined.measures[name][joined.carried] = column
     return (take(joined.measures, joined.things[start:stop]) for start, stop in pairwise(joined.starts))

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tilestream.engine.passes import Job, Pass, Piece
+from tilestream.engine.passes import Job, Pass, TileResult
 from tilestream.joining.ordering import HELD_BYTES, Rows, in_order, loads, row_bytes, stack, take
 from tilestream.storage.folder import Folder
 from tilestream.storage.records import Records, pack, unpack
@@ -22,11 +22,11 @@ from tilestream.tiling.window import Tiling, Window
 
 PART_BYTES = 600_000
 """The weight of a part, unless that would make too many."""
-MOST_PARTS = 256
+MAX_PARTS = 256
 PARTS_A_ROW = 16
 """A larger scene may have this many for each row of tiles. A tile writes a file for each part that it has rows for."""
 TILES_A_TASK = 4
-MOST_SAMPLES = 2**15
+MAX_SAMPLES = 2**15
 
 
 @dataclass(frozen=True)
@@ -71,9 +71,9 @@ class Parts:
 def deal(title: str, rows: FromTiles) -> Job[Parts]:
     tiling = rows.store.tiling
     tasks = Tiling(tiling.shape, (tiling.tile[0], TILES_A_TASK * tiling.tile[1]))
-    sample = (yield Pass(title, partial(_sample, rows), _Sample.merged, tiling=tasks, chore=True)).summary
-    cuts = sample.cuts(max(MOST_PARTS, PARTS_A_ROW * tiling.counts[0]))
-    yield Pass(title, partial(_deal, rows, cuts), tiling=tasks, chore=True)
+    sample = (yield Pass(title, partial(_sample, rows), _Sample.merged, tiling=tasks, reduces=True)).summary
+    cuts = sample.cuts(max(MAX_PARTS, PARTS_A_ROW * tiling.counts[0]))
+    yield Pass(title, partial(_deal, rows, cuts), tiling=tasks, reduces=True)
     return Parts(rows, len(cuts) + 1)
 
 
@@ -96,7 +96,7 @@ class _Sample(NamedTuple):
     def of(cls, keys: np.ndarray, weights: np.ndarray) -> _Sample:
         order = np.argsort(keys, kind="stable")
         ends = weights[order].cumsum()
-        marks = _even_marks(ends, min(-(-int(weights.sum()) * 128 // PART_BYTES), MOST_SAMPLES))
+        marks = _even_marks(ends, min(-(-int(weights.sum()) * 128 // PART_BYTES), MAX_SAMPLES))
         return cls(keys[order[marks]], np.diff(ends[marks], prepend=0))
 
     def merged(self, other: _Sample) -> _Sample:
@@ -113,18 +113,18 @@ def _even_marks(ends: np.ndarray, count: int) -> np.ndarray:
     return np.unique(np.searchsorted(ends, np.linspace(0, ends[-1] if count else 0, count + 1)[1:]))
 
 
-def _sample(rows: FromTiles, window: Window) -> Piece:
+def _sample(rows: FromTiles, window: Window) -> TileResult:
     samples = (_Sample.of(part["key"], row_bytes(part)) for part in rows.within(window))
-    return Piece(summary=reduce(_Sample.merged, samples, _Sample(*np.empty((2, 0), np.int64))))
+    return TileResult(summary=reduce(_Sample.merged, samples, _Sample(*np.empty((2, 0), np.int64))))
 
 
-def _deal(rows: FromTiles, cuts: np.ndarray, window: Window) -> Piece:
+def _deal(rows: FromTiles, cuts: np.ndarray, window: Window) -> TileResult:
     for serial, load in enumerate(map(stack, loads(rows.within(window), HELD_BYTES))):
         parts = np.searchsorted(cuts, load["key"])
         order = np.argsort(parts, kind="stable")
         for chosen in np.split(order, np.flatnonzero(np.diff(parts[order])) + 1):
             _pile(rows, parts[chosen[0]]).put(f"{window.top}-{window.left}-{serial}", pack(take(load, chosen)))
-    return Piece()
+    return TileResult()
 
 
 def _pile(rows: FromTiles, number: int) -> Folder:

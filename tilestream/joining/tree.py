@@ -11,22 +11,22 @@ from functools import partial
 from itertools import pairwise
 from typing import Any, NamedTuple
 
-from tilestream.engine.passes import Job, Pass, Piece
+from tilestream.engine.passes import Job, Pass, TileResult
 from tilestream.storage.records import Records
 from tilestream.tiling.window import Shape, Tiling, Window
 
-FEWEST_CHILDREN, MOST_CHILDREN = 4, 16
+MIN_CHILDREN, MAX_CHILDREN = 4, 16
 BORDER_PIXELS = 2**16
 """A node has more than the fewest children only while their borders are no longer than this in all."""
 
 
-class Node(NamedTuple):
+class JoinNode(NamedTuple):
     window: Window
     seams: tuple[bool, bool, bool, bool]
     """Whether the scene goes on beyond its top, bottom, left and right."""
 
     @classmethod
-    def of(cls, window: Window, shape: Shape) -> "Node":
+    def of(cls, window: Window, shape: Shape) -> "JoinNode":
         return cls(window, (window.top > 0, window.bottom < shape[0], window.left > 0, window.right < shape[1]))
 
     @property
@@ -34,13 +34,13 @@ class Node(NamedTuple):
         return not any(self.seams)
 
 
-Settle = Callable[[Node, dict[Window, Any]], tuple[Any, Any]]
+Settle = Callable[[JoinNode, dict[Window, Any]], tuple[Any, Any]]
 """From what a node's children passed up, in raster order: what it passes up itself, and what it keeps."""
-Share = Callable[[Node, Any, Any], Iterable[Any]]
+Share = Callable[[JoinNode, Any, Any], Iterable[Any]]
 """From what a node kept and what it is told: what it tells each of its children, in their order."""
 
 
-class Tree(NamedTuple):
+class JoinTree(NamedTuple):
     title: str
     store: Records
     kept: list[Records]
@@ -49,22 +49,22 @@ class Tree(NamedTuple):
     """What the root passed up."""
 
 
-def climb(title: str, store: Records, leaf: Callable[[Window], Any], settle: Settle) -> Job[Tree]:
+def climb(title: str, store: Records, leaf: Callable[[Window], Any], settle: Settle) -> Job[JoinTree]:
     """Go up from what `leaf` gives for each tile. `store` is the tree's own, such as `outcome.records.beside("x")`."""
     kept: list[Records] = []
     for below, level in pairwise(levels(store.tiling)):
         kept.append(Records(store.folder / f"kept-{len(kept)}", level))
-        outcome = yield Pass(title, partial(_rise, below, leaf, settle, kept[-1]), tiling=level, chore=True)
+        outcome = yield Pass(title, partial(_rise, below, leaf, settle, kept[-1]), tiling=level, reduces=True)
         leaf = outcome.records.load
-    return Tree(title, store, kept, outcome.summary)
+    return JoinTree(title, store, kept, outcome.summary)
 
 
-def descend(tree: Tree, share: Share, news: Any = None, store: Records | None = None) -> Job[Records]:
+def descend(tree: JoinTree, share: Share, news: Any = None, store: Records | None = None) -> Job[Records]:
     """Tell the root some news, and give what each tile is told in the end. A second descent needs its own `store`."""
     store, told = store or tree.store, partial(_same, news)
     for height, kept in reversed(list(enumerate(tree.kept))):
         below = Records(store.folder / f"told-{height}", tree.kept[height - 1].tiling) if height else store
-        yield Pass(tree.title, partial(_fall, kept, told, share, below), tiling=kept.tiling, chore=True)
+        yield Pass(tree.title, partial(_fall, kept, told, share, below), tiling=kept.tiling, reduces=True)
         told = partial(Records.load, below)
     return store
 
@@ -74,7 +74,7 @@ def levels(tiling: Tiling) -> list[Tiling]:
     found, shape = [tiling], tiling.shape
     while len(found) == 1 or len(found[-1]) > 1:
         (rows, cols), children = found[-1].tile, 1
-        most = min(max(BORDER_PIXELS // (2 * (rows + cols)), FEWEST_CHILDREN), MOST_CHILDREN)
+        most = min(max(BORDER_PIXELS // (2 * (rows + cols)), MIN_CHILDREN), MAX_CHILDREN)
         while (children := 2 * children) <= most:
             downward = cols >= shape[1] or rows < min(cols, shape[0])
             rows, cols = (2 * rows, cols) if downward else (rows, 2 * cols)
@@ -87,18 +87,18 @@ def border_pixels(shape: Shape) -> int:
     return min(max(BORDER_PIXELS, min(8 * min(shape), 6 * max(shape))), 4 * math.prod(shape))
 
 
-def _rise(below: Tiling, load: Callable[[Window], Any], settle: Settle, kept: Records, window: Window) -> Piece:
-    node = Node.of(window, below.shape)
+def _rise(below: Tiling, load: Callable[[Window], Any], settle: Settle, kept: Records, window: Window) -> TileResult:
+    node = JoinNode.of(window, below.shape)
     rising, staying = settle(node, {child: load(child) for child in below.touching(window)})
     kept.save(window, staying)
-    return Piece(summary=rising) if node.is_root else Piece(record=rising)
+    return TileResult(summary=rising) if node.is_root else TileResult(record=rising)
 
 
-def _fall(kept: Records, told: Callable[[Window], Any], share: Share, below: Records, window: Window) -> Piece:
-    shares = share(Node.of(window, kept.tiling.shape), kept.load(window), told(window))
+def _fall(kept: Records, told: Callable[[Window], Any], share: Share, below: Records, window: Window) -> TileResult:
+    shares = share(JoinNode.of(window, kept.tiling.shape), kept.load(window), told(window))
     for child, news in zip(below.tiling.touching(window), shares, strict=True):
         below.save(child, news)
-    return Piece()
+    return TileResult()
 
 
 def _same(news: Any, window: Window) -> Any:

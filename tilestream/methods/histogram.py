@@ -11,11 +11,11 @@ import numpy as np
 
 from tilestream.kernels.compiling import kernel
 
-MOST_BINS = 65536
-HISTOGRAM_BYTES = 24 * MOST_BINS
+MAX_BINS = 65536
+HISTOGRAM_BYTES = 24 * MAX_BINS
 FEW_CODES = 16
 """Up to this many, as in a map of classes, a vectorised scan for each is quicker than a table."""
-_SIZE, _LEAST_NORMAL = np.uint32(2**31 - 1), np.uint32(2**23)
+_SIZE, _MIN_NORMAL = np.uint32(2**31 - 1), np.uint32(2**23)
 _WIDENING = 29
 """The trailing bits that a float32 gains as a float64."""
 
@@ -46,7 +46,7 @@ class Histogram(NamedTuple):
 EMPTY = Histogram(np.empty(0), np.empty(0), np.empty(0, np.int64))
 
 
-def count_values(values: np.ndarray, valid: np.ndarray | None = None, most: int = MOST_BINS) -> Histogram:
+def count_values(values: np.ndarray, valid: np.ndarray | None = None, most: int = MAX_BINS) -> Histogram:
     """The histogram, in at most `most` bins, of the valid pixels of two C-contiguous arrays of one size."""
     values, whole = values.reshape(-1), valid is None or valid.all()
     if valid is not None and not whole:
@@ -84,7 +84,7 @@ def _count_in_table(values: np.ndarray, most: int) -> Histogram | None:
     """
     bits = values.view(np.uint32)
     sample = np.sort(bits[:: values.size // 2000 | 1] & _SIZE)
-    sample = sample[np.searchsorted(sample, _LEAST_NORMAL) :]
+    sample = sample[np.searchsorted(sample, _MIN_NORMAL) :]
     if not sample.size:
         return None
     low, high = (int(sample[end]) for end in (sample.size // 500, -1 - sample.size // 1000))
@@ -98,7 +98,7 @@ def _count_in_table(values: np.ndarray, most: int) -> Histogram | None:
     return merge_histograms(counted, _count_by_sorting(strays.view(np.float32), most), most)
 
 
-def merge_histograms(first: Histogram, second: Histogram, most: int = MOST_BINS) -> Histogram:
+def merge_histograms(first: Histogram, second: Histogram, most: int = MAX_BINS) -> Histogram:
     """The histogram of both together, in at most `most` bins."""
     lows, highs, counts = (np.concatenate(pair) for pair in zip(first[:3], second[:3], strict=True))  # type: ignore[arg-type]
     if not lows.size:
@@ -195,7 +195,7 @@ def _bits_to_drop(ordered: np.ndarray, least: int, most: int) -> int:
 @kernel
 def _bin_starts(ordered: np.ndarray, dropped: int) -> np.ndarray:
     """Where each bin starts, and where the last one ends."""
-    starts, bins = np.empty(MOST_BINS + 1, np.int64), 0
+    starts, bins = np.empty(MAX_BINS + 1, np.int64), 0
     for place in range(ordered.size):
         if place == 0 or (_bits(ordered[place]) ^ _bits(ordered[place - 1])) >> np.uint64(dropped):
             starts[bins] = place

@@ -8,7 +8,7 @@ import numpy as np
 
 from tilestream.kernels.compiling import inlined, kernel
 
-MOST_RADIUS = 50
+MAX_RADIUS = 50
 """Twice a square's votes then fit 16 bits."""
 BLOCK = 96
 

@@ -16,7 +16,7 @@ DEPTH = 0.65
 """A valley's floor is at most this share of the lower peak beside it."""
 SIGNIFICANCE = 2.0
 """By how many standard errors a peak must rise above the floor."""
-LEAST_MIDDLE_SHARE = 0.05
+MIN_MIDDLE_SHARE = 0.05
 """A mode between two others needs this share of the pixels, since a straight blurred edge leaves small ones there."""
 
 
@@ -106,7 +106,7 @@ def _peaks(density: np.ndarray) -> list[int]:
         if faint.size:
             pair = int(faint[rise[faint].argmin()])
             del peaks[pair + int(density[peaks[pair + 1]] < density[peaks[pair]])]
-        elif shares.size and shares.min() < LEAST_MIDDLE_SHARE:
+        elif shares.size and shares.min() < MIN_MIDDLE_SHARE:
             del peaks[1 + int(shares.argmin())]
         else:
             break

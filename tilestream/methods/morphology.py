@@ -8,25 +8,25 @@ import numpy as np
 from tilestream.kernels.compiling import inlined, kernel
 
 HIGHEST = np.uint16(65535)
-_GREATEST, _LEAST, _SUM = range(3)
+_MAX, _MIN, _SUM = range(3)
 
 
-def greatest(values: np.ndarray, radius: int) -> np.ndarray:
-    return _over_squares(values, radius, _GREATEST)
+def dilate(values: np.ndarray, radius: int) -> np.ndarray:
+    return _over_squares(values, radius, _MAX)
 
 
-def least(values: np.ndarray, radius: int) -> np.ndarray:
-    return _over_squares(values, radius, _LEAST)
+def erode(values: np.ndarray, radius: int) -> np.ndarray:
+    return _over_squares(values, radius, _MIN)
 
 
-def total(values: np.ndarray, radius: int) -> np.ndarray:
+def box_sum(values: np.ndarray, radius: int) -> np.ndarray:
     """The sums must fit in 16 bits."""
     return _over_squares(values, radius, _SUM)
 
 
 def closing(values: np.ndarray, radius: int) -> np.ndarray:
     """The values with every hollow filled that is narrower than the square. It reaches twice the radius."""
-    return least(greatest(values, radius), radius)
+    return erode(dilate(values, radius), radius)
 
 
 def _over_squares(values: np.ndarray, radius: int, how: int) -> np.ndarray:
@@ -38,7 +38,7 @@ def _over_squares(values: np.ndarray, radius: int, how: int) -> np.ndarray:
 @kernel
 def _slide(values: np.ndarray, radius: int, how: int, result: np.ndarray) -> None:
     height, width = values.shape
-    neutral = HIGHEST if how == _LEAST else np.uint16(0)
+    neutral = HIGHEST if how == _MIN else np.uint16(0)
     line = np.full(width + 2 * radius, neutral)
     middle = line[radius : radius + width]
     for row in range(height):
@@ -51,10 +51,10 @@ def _slide(values: np.ndarray, radius: int, how: int, result: np.ndarray) -> Non
 
 @inlined
 def _gather(out: np.ndarray, more: np.ndarray, how: int) -> None:
-    if how == _GREATEST:
+    if how == _MAX:
         for col in range(out.size):
             out[col] = max(out[col], np.uint16(more[col]))
-    elif how == _LEAST:
+    elif how == _MIN:
         for col in range(out.size):
             out[col] = min(out[col], np.uint16(more[col]))
     else:

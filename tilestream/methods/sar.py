@@ -22,7 +22,7 @@ LAG = 4
 """Pixels this far apart have independent speckle."""
 RESIDUE = 0.7
 """The speckle that the blur leaves, in dB."""
-MOST_SIGMA = 12
+MAX_SIGMA = 12
 _HOLLOW = 3
 REACH = 3 * _HOLLOW
 """How far `find_water` looks."""
@@ -52,21 +52,21 @@ def _log_of_positives(values: np.ndarray) -> None:
         values[positive] = decibels(values[positive], "power")
 
 
-def smooth_levels(echo: np.ndarray, valid: np.ndarray, sigma: float) -> np.ndarray:
+def smooth_levels(backscatter: np.ndarray, valid: np.ndarray, sigma: float) -> np.ndarray:
     """Decibels blurred, as levels. A pixel that is not valid has the highest."""
     levels = np.empty(valid.shape, np.uint16)
-    _count_off(blur(echo, valid, sigma).reshape(-1), valid.reshape(-1), levels.reshape(-1))
+    _count_off(blur(backscatter, valid, sigma).reshape(-1), valid.reshape(-1), levels.reshape(-1))
     return levels
 
 
 @kernel
-def _count_off(echo: np.ndarray, valid: np.ndarray, levels: np.ndarray) -> None:
+def _count_off(backscatter: np.ndarray, valid: np.ndarray, levels: np.ndarray) -> None:
     for pixel in range(levels.size):
-        level = np.int32(min(max((echo[pixel] - FLOOR) * STEPS + 0.5, 0), 25_000))
+        level = np.int32(min(max((backscatter[pixel] - FLOOR) * STEPS + 0.5, 0), 25_000))
         levels[pixel] = level if valid[pixel] else morphology.HIGHEST
 
 
-class Grain(NamedTuple):
+class SpeckleStatistics(NamedTuple):
     """A scene's values and their speckle, gathered before their units are known.
 
     Negative values are taken as dB and others as power, which is right for nearly all the pixels of either.
@@ -80,7 +80,7 @@ class Grain(NamedTuple):
     bands: int
 
     @classmethod
-    def of(cls, bands: np.ndarray, valid: np.ndarray, width: int, logarithmic: bool) -> Grain:
+    def of(cls, bands: np.ndarray, valid: np.ndarray, width: int, logarithmic: bool) -> SpeckleStatistics:
         """Of the first `width` columns of float32 (band, row, col) values, which reach `LAG` further and are spoilt."""
         values = rough_histogram(bands[0], valid & (np.arange(valid.shape[1]) < width))
         with np.errstate(all="ignore"):
@@ -89,9 +89,9 @@ class Grain(NamedTuple):
             mean = band_mean(bands)
         return cls(values, step_histogram(mean, valid, width, 1), step_histogram(mean, valid, width, LAG), len(bands))
 
-    def merged(self, other: Grain) -> Grain:
+    def merged(self, other: SpeckleStatistics) -> SpeckleStatistics:
         values, near, far = map(merge_histograms, self[:3], other[:3])
-        return Grain(values, near, far, self.bands)
+        return SpeckleStatistics(values, near, far, self.bands)
 
     @property
     def speckle(self) -> float:
@@ -139,7 +139,7 @@ class Grain(NamedTuple):
         # Speckle is like white noise that a Gaussian of this width has already blurred.
         width = math.sqrt(-0.25 / math.log(min(max(self.correlation, 0.04), 0.9)))
         sigma = width * math.sqrt(max((gain * self.speckle / RESIDUE) ** 2 / self.bands - 1, 0))
-        return round(min(max(sigma, 0.5), MOST_SIGMA), 2)
+        return round(min(max(sigma, 0.5), MAX_SIGMA), 2)
 
 
 def find_water(
@@ -154,7 +154,7 @@ def find_water(
     cut, leeway = np.float32((threshold - FLOOR) * STEPS), np.float32(2.5 * min(sigma / 1.5, 1) * STEPS)
     _lower_hollows(cut, leeway, *(plane.reshape(-1) for plane in planes))
     # A grain of speckle can be as deep as a channel, but not as long.
-    deep &= morphology.total(deep, _HOLLOW) > 2 * _HOLLOW
+    deep &= morphology.box_sum(deep, _HOLLOW) > 2 * _HOLLOW
     return heights, deep | (levels < math.ceil((sure - FLOOR) * STEPS))
 
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeAlias, TypeVar, g
 from pydantic import BeforeValidator, ConfigDict, ValidationError
 
 from tilestream.errors import SWITCHES, WORDS, TilestreamError, suggestion
-from tilestream.options.signatures import Presented, own_first, short
+from tilestream.options.signatures import Presented, fields_own_first, short
 
 _SIZE = re.compile(r"\s*(\d+\.?\d*(?:e\d+)?|\.\d+)\s*(?:([kmgt])(i?))?b?\s*", re.I)
 _AREA = re.compile(r"\s*(\d{1,15}(?:\.\d*)?|\.\d+)\s*(?:px|(k?m(?=\^?2|²)|ha)(?:(?<=m)\^?[2²])?)?\s*", re.I)
@@ -59,7 +59,7 @@ class Parameters(Presented):
         return {key: getattr(self, key) for key in type(self).model_fields if key in self.model_fields_set}
 
     def __repr__(self) -> str:
-        values = {key: (getattr(self, key), field.default) for key, field in own_first(type(self)).items()}
+        values = {key: (getattr(self, key), field.default) for key, field in fields_own_first(type(self)).items()}
         changed = (f"{key}={short(one)}" for key, (one, default) in values.items() if not _same(one, default))
         return f"{type(self).__name__}({', '.join(changed)})"
 

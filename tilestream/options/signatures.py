@@ -18,7 +18,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 class _Presenting(ModelMetaclass):
     @property
     def __signature__(cls: Any) -> inspect.Signature:
-        return inspect.Signature(_keywords(own_first(cls)))
+        return inspect.Signature(_keywords(fields_own_first(cls)))
 
     @__signature__.setter
     def __signature__(cls, _: Any) -> None:
@@ -37,7 +37,7 @@ class Presented(BaseModel, metaclass=_Presenting, defer_build=True):
 
     @classmethod
     def __pydantic_init_subclass__(cls, **options: Any) -> None:
-        lines = [f"  {key}: {field.description}" for key, field in own_first(cls).items() if field.description]
+        lines = [f"  {key}: {field.description}" for key, field in fields_own_first(cls).items() if field.description]
         if lines:
             cls.__doc__ = inspect.cleandoc(cls.__doc__ or "") + HEADING + "\n".join(lines)
 
@@ -45,7 +45,7 @@ class Presented(BaseModel, metaclass=_Presenting, defer_build=True):
         return repr(self)
 
 
-def own_first(declared: type[BaseModel]) -> dict[str, FieldInfo]:
+def fields_own_first(declared: type[BaseModel]) -> dict[str, FieldInfo]:
     """The fields of a class, its own before those that it inherits."""
     fields = declared.model_fields
     return {key: fields[key] for base in declared.__mro__ for key in inspect.get_annotations(base) if key in fields}

@@ -9,9 +9,9 @@ import yaml
 
 from tilestream.errors import TilestreamError
 
-MOST_BYTES = 4_000_000
-MOST_DEPTH = 20
-MOST_VALUES = 100_000
+MAX_BYTES = 4_000_000
+MAX_DEPTH = 20
+MAX_VALUES = 100_000
 """Counted with every alias expanded."""
 
 
@@ -53,11 +53,11 @@ _Loader.add_constructor("tag:yaml.org,2002:map", _section)
 def read_document(path: Path) -> Any:
     try:
         with path.open("rb") as file:
-            content = file.read(MOST_BYTES + 1)
+            content = file.read(MAX_BYTES + 1)
     except OSError as error:
         raise TilestreamError(f"Cannot read {path}: {error.strerror}.") from None
-    if len(content) > MOST_BYTES:
-        raise TilestreamError(f"{path.name} is over {MOST_BYTES:,} bytes, the limit for a config. Is it the scene?")
+    if len(content) > MAX_BYTES:
+        raise TilestreamError(f"{path.name} is over {MAX_BYTES:,} bytes, the limit for a config. Is it the scene?")
     text = _decode(content, path.name)
     try:
         _check_size(text, path.name)
@@ -94,7 +94,7 @@ def _check_size(text: str, name: str) -> None:
         size, height = 0, 0
         if isinstance(event, yaml.CollectionStartEvent):
             opened.append([event.anchor, values, 0])
-            anchors[event.anchor], size = (MOST_VALUES, 0), 1  # An alias to it from within would never end.
+            anchors[event.anchor], size = (MAX_VALUES, 0), 1  # An alias to it from within would never end.
         elif isinstance(event, yaml.CollectionEndEvent):
             anchor, before, height = opened.pop()
             anchors[anchor] = values - before, (height := height + 1)
@@ -105,6 +105,6 @@ def _check_size(text: str, name: str) -> None:
         values += size
         if opened:
             opened[-1][2] = max(opened[-1][2], height)
-        if values > MOST_VALUES or len(opened) + height > MOST_DEPTH:
-            limit = f"{MOST_VALUES:,} values" if values > MOST_VALUES else f"{MOST_DEPTH} levels of nesting"
+        if values > MAX_VALUES or len(opened) + height > MAX_DEPTH:
+            limit = f"{MAX_VALUES:,} values" if values > MAX_VALUES else f"{MAX_DEPTH} levels of nesting"
             raise TilestreamError(f"{name} has over {limit}, aliases included, which is the limit for a config.")

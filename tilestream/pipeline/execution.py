@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
 
-from tilestream.engine.passes import Job, Outcome, Pass
+from tilestream.engine.passes import Job, Pass, PassResult
 from tilestream.engine.plan import Plan, release_memory
 from tilestream.engine.resources import Resources, acquire
 from tilestream.engine.runner import Engine
@@ -24,12 +24,12 @@ from tilestream.reading.gdal.handles import reading_within
 from tilestream.reading.legend import Legend
 from tilestream.reading.sources import as_scene, warn_of_collar
 from tilestream.report.previews import Overlay, Previews, encode
-from tilestream.report.thumbnails import Glimpse, look_at_scene, watched
-from tilestream.steps.shared.base import Findings, Model, Step, step_of
+from tilestream.report.thumbnails import Thumbnail, scene_thumbnails, with_thumbnails
+from tilestream.steps.shared.base import Model, Step, StepResult, step_of
 from tilestream.steps.shared.inputs import Input
 from tilestream.storage.chunks import ChunkedArray
 from tilestream.storage.completion import Record
-from tilestream.storage.folder import Claim, Folder
+from tilestream.storage.folder import Folder, Lease
 from tilestream.tiling.raster import Block
 from tilestream.tiling.window import Tiling
 from tilestream.version import __version__
@@ -90,7 +90,7 @@ class Run:
     """The scene as it was given."""
     pyramids: dict[str, Pyramid] = field(default_factory=dict)
     legends: dict[str, Legend | None] = field(default_factory=dict)
-    glimpses: dict[str, Glimpse] = field(default_factory=dict)
+    thumbnails: dict[str, Thumbnail] = field(default_factory=dict)
 
     @property
     def arrays(self) -> dict[str, ChunkedArray]:
@@ -122,16 +122,16 @@ class Run:
 
     def attempt(self, plan: Plan, scheduler: Scheduler) -> tuple[Record, list[str]]:
         """Finish the output, and give its record and the titles of the passes that it took."""
-        claim = Claim(self.destination.work)
-        claim.stake()
+        lease = Lease(self.destination.work)
+        lease.acquire()
         with reading_within(plan.cache_bytes, scheduler) as guard:
-            keeping, progress = plan.keeping.begun(claim), self.options.progress
-            engine = Engine(plan.tiling, scheduler, claim, guard, resumable=True, progress=progress, keeping=keeping)
+            keeping, progress = plan.keeping.begun(lease), self.options.progress
+            engine = Engine(plan.tiling, scheduler, lease, guard, resumable=True, progress=progress, keeping=keeping)
             try:
-                scheduler.check(claim)
+                scheduler.check(lease)
                 record = self._complete(engine, plan)
             except TilestreamError as error:
-                raise self._tidied(error, claim) from error.__cause__
+                raise self._tidied(error, lease) from error.__cause__
             self.destination.tidy(engine.clear)
         return record, engine.titles
 
@@ -162,7 +162,7 @@ class Run:
         staged = dict(zip(rasters, engine.staged(rasters, plan.staging), strict=True))
         inputs = [feed.staged(staged) for feed in inputs]
         jobs: dict[str, Job[Any]] = (
-            {"preview": look_at_scene(staged[backdrop.raster], self.schedule.finder)} if backdrop else {}
+            {"preview": scene_thumbnails(staged[backdrop.raster], self.schedule.finder)} if backdrop else {}
         )
         found: dict[str, Any] = {}
         for wave in self.schedule.waves:
@@ -175,7 +175,7 @@ class Run:
         notes = {INPUTS: json.dumps(self.fingerprints).encode(), **scene_note(self.source, self.options)}
         return self.finisher.finish(findings, self.pyramids, previews, engine, notes)
 
-    def _publishing(self, stage: Step | Model, feed: Input, tiling: Tiling) -> Job[Findings]:
+    def _publishing(self, stage: Step | Model, feed: Input, tiling: Tiling) -> Job[StepResult]:
         """The step's job, with its published arrays sent to the store."""
         job = stage.perform(feed.resolve(self.arrays, self.legends))
         outcome: Any = None
@@ -190,32 +190,32 @@ class Run:
     def _keep_legends(self, model: Model) -> None:
         for own in model.step.array_names():
             name = model.step.renamed(own)
-            self.legends[name] = model.look(own).legend(self.arrays[name].layer)
+            self.legends[name] = model.style(own).legend(self.arrays[name].layer)
 
-    def _publish(self, task: Pass, step: Step, tiling: Tiling) -> Job[Outcome]:
+    def _publish(self, task: Pass, step: Step, tiling: Tiling) -> Job[PassResult]:
         homes = {name: self.destination.site / step.renamed(name) for name in task.arrays}
         task = replace(task, homes=homes, encoding=store.encoding(self.options.zarr_format))
-        task = watched(task, self.schedule.finder) if self.options.report else task
+        task = with_thumbnails(task, self.schedule.finder) if self.options.report else task
         scales = [] if self.destination.geotiff else factors(tiling.shape)
         outcome, pyramids = yield from with_overviews(task, tiling, scales, thin=step.compared_as == "edges")
         self.pyramids |= {step.renamed(name): pyramid for name, pyramid in pyramids.items()}
         if self.options.report:
-            self.glimpses |= {step.renamed(name): glimpse for name, glimpse in outcome.summary[1].items()}
+            self.thumbnails |= {step.renamed(name): thumbnail for name, thumbnail in outcome.summary[1].items()}
             outcome = replace(outcome, summary=outcome.summary[0])
         return outcome
 
     def _previews(self, views: list[Block] | None, result: Stored) -> Previews:
         finder, backdrop = self.schedule.finder, self.schedule.backdrop
-        overlays = {name: Overlay.of(result, name, self.glimpses[name], finder) for name in result.arrays}
+        overlays = {name: Overlay.of(result, name, self.thumbnails[name], finder) for name in result.arrays}
         return encode(overlays, finder, views, [band.label for band in backdrop.bands] if backdrop else [])
 
-    def _tidied(self, error: TilestreamError, claim: Claim) -> TilestreamError:
+    def _tidied(self, error: TilestreamError, lease: Lease) -> TilestreamError:
         """Remove what a failed run leaves that is of no use to the next."""
-        if not claim.held():
+        if not lease.held():
             return error
         for scratch in ("staging", "sidecars"):
-            (claim.folder / scratch).discard()
-        if isinstance(error, StoppedError) and (claim.folder / "steps").exists():
+            (lease.folder / scratch).discard()
+        if isinstance(error, StoppedError) and (lease.folder / "steps").exists():
             return StoppedError(f"{error} Finished tiles are kept: the same command carries on from them.")
         self.destination.abandon()
         return error

@@ -15,7 +15,7 @@ from tilestream.pipeline.options import RunOptions
 from tilestream.pipeline.schedule import Schedule, array_names
 from tilestream.report.page import render
 from tilestream.report.previews import Previews
-from tilestream.steps.shared.base import Findings
+from tilestream.steps.shared.base import StepResult
 from tilestream.storage.chunks import ChunkedArray
 from tilestream.storage.completion import FORMAT_VERSION, Record
 from tilestream.storage.folder import Folder
@@ -57,7 +57,7 @@ class Finisher:
 
     def finish(
         self,
-        findings: Sequence[Findings],
+        findings: Sequence[StepResult],
         pyramids: Mapping[str, Pyramid],
         previews: Callable[[Stored], Previews],
         engine: Engine,
@@ -93,7 +93,7 @@ class Finisher:
         metadata = (
             {} if destination.geotiff else extras | store.metadata(arrays, grid, record, self.options.zarr_format)
         )
-        engine.claim.check()
+        engine.lease.check()
         destination.commit(metadata, files)
         return record
 
@@ -118,7 +118,7 @@ class Finisher:
         with noting_guesses() as guesses:
             return redacted(record | {"guesses": guesses})
 
-    def _write_tables(self, findings: Findings, files: Mapping[str, Path], engine: Engine) -> dict[str, int]:
+    def _write_tables(self, findings: StepResult, files: Mapping[str, Path], engine: Engine) -> dict[str, int]:
         """Write a step's tables, and count their rows."""
         grid, rows = self.schedule.scene.grid, {}
         for own, table in findings.tables.items():
@@ -134,7 +134,7 @@ class Finisher:
                 copy_layer(files[".gpkg"], name, files[f".{name}.{form}"])
         return rows
 
-    def _entry(self, findings: Findings, arrays: Mapping[str, ChunkedArray], rows: dict[str, int]) -> dict[str, Any]:
+    def _entry(self, findings: StepResult, arrays: Mapping[str, ChunkedArray], rows: dict[str, int]) -> dict[str, Any]:
         """A step's part of the record."""
         step = findings.model.step
         layers = {own: arrays[step.renamed(own)].layer for own in step.array_names()}

@@ -128,7 +128,7 @@ def opened(path: str | os.PathLike[str], masked: bool, labels: Labels | None = N
             result.variables[name].encoding |= {"tilestream_step": entry["kind"], ENTRY: own, TABLES: tables}
     if labels is None and not geotiff and (saved := (store / steps[0]["arrays"][0]).get(LABELS)):
         labels = Labels.decoded(saved, grid)
-    result = result.dressed(grid, labels, masked)
+    result = result.with_labels(grid, labels, masked)
     result.encoding = {"source": store.url, "arrays": _keys(result), TABLES: tables}
     return result
 

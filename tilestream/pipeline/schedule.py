@@ -13,8 +13,8 @@ from tilestream.engine.plan import Demand, Plan
 from tilestream.engine.resources import Resources
 from tilestream.errors import TilestreamError
 from tilestream.reading.scene import Scene
-from tilestream.report.previews import backdrop_of, colouring_bytes, gathering_bytes, viewfinder
-from tilestream.report.thumbnails import Viewfinder
+from tilestream.report.previews import backdrop_of, colouring_bytes, gathering_bytes, preview_grid
+from tilestream.report.thumbnails import PreviewGrid
 from tilestream.steps.shared.base import Model, Step, step_of
 from tilestream.steps.shared.inputs import Input
 from tilestream.storage.chunks import ChunkedArray, Layer
@@ -90,8 +90,8 @@ class Schedule:
         return [raster for feed in self.inputs for raster in feed.rasters] + shown
 
     @property
-    def finder(self) -> Viewfinder:
-        return viewfinder(self.scene.grid.shape, len(self.arrays))
+    def finder(self) -> PreviewGrid:
+        return preview_grid(self.scene.grid.shape, len(self.arrays))
 
     def plan(self, resources: Resources, scratch: Folder, tile: Shape | None = None) -> Plan:
         demands = self._demands()

@@ -11,9 +11,9 @@ from affine import Affine
 
 from tilestream.errors import TilestreamError
 from tilestream.geo.grid import Grid
-from tilestream.reading.warping import MOST_FACTOR, Enlarged, Reprojection, Warped
+from tilestream.reading.warping import MAX_FACTOR, Enlarged, Reprojection, Warped
 from tilestream.tiling.raster import Block, Layout, Raster
-from tilestream.tiling.stored_bands import Packed
+from tilestream.tiling.stored_bands import StoredBands
 from tilestream.tiling.window import Shape, Window
 
 
@@ -79,7 +79,7 @@ class Mosaic(Raster):
         return Mosaic(self.shape, [part.pick(bands) for part in self.members], [Window(*row) for row in self.places])
 
 
-class Dispensable(Raster):
+class OptionalBands(Raster):
     """Bands that no step asked for, and that so stop no run: a window that cannot be read is nodata."""
 
     def __init__(self, parent: Raster) -> None:
@@ -92,12 +92,12 @@ class Dispensable(Raster):
         except TilestreamError:
             return Block(np.zeros((self.count, *window.shape), self.dtype), np.zeros(window.shape, bool), window)
 
-    def packed(self, window: Window, look: bool = False) -> Iterator[tuple[Packed, Window]]:
+    def packed(self, window: Window, look: bool = False) -> Iterator[tuple[StoredBands, Window]]:
         with suppress(TilestreamError):  # A product's files are opened only when they are asked about.
             yield from self.parent.packed(window, look)
 
     def pick(self, bands: Sequence[int]) -> Raster:
-        return Dispensable(self.parent.pick(bands))
+        return OptionalBands(self.parent.pick(bands))
 
 
 def rolled(raster: Raster, windows: Sequence[Window]) -> Raster:
@@ -108,7 +108,7 @@ def rolled(raster: Raster, windows: Sequence[Window]) -> Raster:
 
 def aligned(raster: Raster, grid: Grid, target: Grid) -> Raster:
     """A raster on another grid. What it does not cover is nodata."""
-    if 1 < (factor := round(grid.resolution[0] / target.resolution[0])) <= MOST_FACTOR:
+    if 1 < (factor := round(grid.resolution[0] / target.resolution[0])) <= MAX_FACTOR:
         rows, cols = grid.shape
         finer = Grid((rows * factor, cols * factor), grid.transform @ Affine.scale(1 / factor), grid.crs)
         if target.locate(finer):

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from tilestream.errors import TilestreamError
 from tilestream.geo.labels import Labels
-from tilestream.reading.options import Held
+from tilestream.reading.options import InMemory
 
 
 class Date(NamedTuple):
@@ -28,7 +28,7 @@ class SeveralTimes(TilestreamError):
     def dates(self, options: Mapping[str, Any]) -> Iterator[Date]:
         """A mask that has the same axis, such as one of clouds, is taken date by date too."""
         dated, dim, mask = self.times.dtype.kind == "M", self.times.dims[0], options.get("mask")
-        mask = mask.value if isinstance(mask, Held) else mask
+        mask = mask.value if isinstance(mask, InMemory) else mask
         days, seconds = Counter(word[:10] for word in self.words), Counter(self.words)
         for number, word in enumerate(self.words):
             alone = seconds[word] == 1

@@ -14,21 +14,21 @@ def _as_text(value: Any) -> Any:
     return value if value is None else str(value)
 
 
-class Held(str):
+class InMemory(str):
     """An object that is given in place of a path. As text, in a record, it is its type and a digest of its content."""
 
     value: Any
 
 
 def _path_or_object(value: Any, as_text: Callable[[Any], str]) -> str:
-    if isinstance(value, Held):
+    if isinstance(value, InMemory):
         return value
     if isinstance(value, str | os.PathLike | int | float):
         return as_text(os.fspath(value) if isinstance(value, os.PathLike) else value)
     from dask.base import tokenize
 
     content = (list(value.geometry.to_wkb()), str(value.crs)) if hasattr(value, "total_bounds") else value
-    held = Held(f"<{type(value).__name__} {tokenize(content)[:16]}>")
+    held = InMemory(f"<{type(value).__name__} {tokenize(content)[:16]}>")
     held.value = value
     return held
 

@@ -18,9 +18,9 @@ from tilestream.reading.bands import named
 from tilestream.reading.combined import aligned
 from tilestream.reading.dates import SeveralTimes, on_date
 from tilestream.reading.describing import open_items, open_paths
-from tilestream.reading.gdal.handles import start_afresh
+from tilestream.reading.gdal.handles import forget_remote_files
 from tilestream.reading.gdal.open_files import files_kept_open
-from tilestream.reading.options import Held, Reading
+from tilestream.reading.options import InMemory, Reading
 from tilestream.reading.products.loose_bands import with_clouds
 from tilestream.reading.products.stac import items_of
 from tilestream.reading.scene import Scene
@@ -28,9 +28,9 @@ from tilestream.reading.vectors.masks import open_area
 from tilestream.tiling.raster import Access
 from tilestream.tiling.window import Window
 
-MOST_PIXELS = 10**13
-MOST_SIDE = 50_000_000
-MOST_BANDS = 4096
+MAX_PIXELS = 10**13
+MAX_SIDE = 50_000_000
+MAX_BANDS = 4096
 
 
 def as_scene(source: Any, reading: Reading | None = None) -> Scene:
@@ -66,16 +66,16 @@ def _as_asked(scene: Scene, reading: Reading) -> Scene:
 
 def open_onto(source: Any, grid: Grid, scratch: str | None = None, labels: Labels | None = None) -> Scene:
     """A mask on a scene's grid: vector features as 1 on 0, or else the first band of a further raster."""
-    source = source.value if isinstance(source, Held) else source
+    source = source.value if isinstance(source, InMemory) else source
     try:
-        return open_area(source, grid, scratch) or laid_on(as_scene(on_date(source, labels)).subset([1]), grid)
+        return open_area(source, grid, scratch) or on_grid(as_scene(on_date(source, labels)).subset([1]), grid)
     except SeveralTimes as cube:
         raise TilestreamError(
             f"The mask has {len(cube.words)} times, and none of them is the scene's alone. Select one of them first."
         ) from None
 
 
-def laid_on(other: Scene, grid: Grid) -> Scene:
+def on_grid(other: Scene, grid: Grid) -> Scene:
     same_size = other.grid.shape == grid.shape
     if not (other.grid.placed and grid.placed):
         if not same_size:
@@ -104,10 +104,10 @@ def _open(source: Any, reading: Reading) -> Scene:
     if isinstance(source, str | os.PathLike):
         source = [source]
     if isinstance(source, list | tuple) and source and all(isinstance(one, str | os.PathLike) for one in source):
-        start_afresh()
+        forget_remote_files()
         return open_paths([os.fspath(one) for one in source], reading)
     if items := items_of(source):
-        start_afresh()
+        forget_remote_files()
         return open_items(items, reading)
     return as_stated(_open_object(source, reading), reading)
 
@@ -130,11 +130,11 @@ def _open_object(source: Any, reading: Reading) -> Scene:
 
 def _check_limits(scene: Scene) -> None:
     rows, cols = scene.grid.shape
-    if rows * cols > MOST_PIXELS or max(rows, cols) > MOST_SIDE:
-        limits = f"{MOST_PIXELS:,} pixels and {MOST_SIDE:,} on a side"
+    if rows * cols > MAX_PIXELS or max(rows, cols) > MAX_SIDE:
+        limits = f"{MAX_PIXELS:,} pixels and {MAX_SIDE:,} on a side"
         raise TilestreamError(f"{scene.name} is {cols:,} x {rows:,} pixels, and the limits are {limits}.")
-    if len(scene.bands) > MOST_BANDS:
-        raise TilestreamError(f"{scene.name} has {len(scene.bands):,} bands, and the limit is {MOST_BANDS:,}.")
+    if len(scene.bands) > MAX_BANDS:
+        raise TilestreamError(f"{scene.name} has {len(scene.bands):,} bands, and the limit is {MAX_BANDS:,}.")
 
 
 def _renamed(scene: Scene, names: Sequence[str]) -> Scene:

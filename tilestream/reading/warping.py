@@ -14,7 +14,7 @@ from tilestream.tiling.raster import Access, Block, Layout, Raster
 from tilestream.tiling.window import Tiling, Window
 
 CELL = 512
-MOST_FACTOR = 16
+MAX_FACTOR = 16
 
 
 class Placement(Protocol):

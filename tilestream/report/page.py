@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from tilestream.drawing.colours import Look
+from tilestream.drawing.colours import Style
 from tilestream.geo.ruler import Ruler
 from tilestream.messages.wording import brief
 from tilestream.report.previews import Previews
@@ -12,7 +12,7 @@ from tilestream.steps.shared.base import parse_model
 from tilestream.tiling.window import Window
 from tilestream.writing.readback import Stored
 
-MOST_ROWS = 80
+MAX_ROWS = 80
 
 
 def render(result: Stored, previews: Previews) -> str:
@@ -51,7 +51,7 @@ def _section(result: Stored, entry: dict[str, Any], previews: Previews) -> dict[
     summary = {
         key: value for key, value in entry["summary"].items() if key == "bands" or not isinstance(value, list | tuple)
     }
-    looks = {name: model.look(result.arrays[name].own_name) for name in entry["arrays"]}
+    looks = {name: model.style(result.arrays[name].own_name) for name in entry["arrays"]}
     layers = [
         {
             "name": name,
@@ -74,15 +74,15 @@ def _section(result: Stored, entry: dict[str, Any], previews: Previews) -> dict[
     }
 
 
-def _legend(result: Stored, look: Look, preview: dict[str, Any]) -> list[dict[str, Any]]:
+def _legend(result: Stored, style: Style, preview: dict[str, Any]) -> list[dict[str, Any]]:
     total = sum(pixels for _, pixels in preview["pixels"]) or 1
     rows = [
-        {"colour": colour, "name": look.name(label), "pixels": pixels}
+        {"colour": colour, "name": style.name(label), "pixels": pixels}
         for (label, pixels), colour in zip(preview["pixels"], preview["colours"], strict=True)
     ]
-    if len(rows) > MOST_ROWS:
-        rest = rows[MOST_ROWS - 1 :]
-        rows[MOST_ROWS - 1 :] = [
+    if len(rows) > MAX_ROWS:
+        rest = rows[MAX_ROWS - 1 :]
+        rows[MAX_ROWS - 1 :] = [
             {"colour": None, "name": f"{len(rest)} more", "pixels": sum(row["pixels"] for row in rest)}
         ]
     return [

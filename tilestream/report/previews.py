@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from tilestream.drawing.colours import YELLOW, Look, brightness, css, stretch
+from tilestream.drawing.colours import YELLOW, Style, brightness, css, stretch
 from tilestream.reading.bands import RGB
-from tilestream.reading.combined import Dispensable
+from tilestream.reading.combined import OptionalBands
 from tilestream.reading.scene import Scene
-from tilestream.report.thumbnails import Glimpse, Viewfinder
+from tilestream.report.thumbnails import PreviewGrid, Thumbnail
 from tilestream.steps.shared.base import parse_model
 from tilestream.tiling.raster import Access, Block, Raster
 from tilestream.tiling.window import Shape, Window
@@ -22,7 +22,7 @@ from tilestream.writing.readback import Stored, StoredArray
 
 OVERVIEW_SIDE = 1200
 CROPS = 3
-MOST_BYTES = 7_000_000
+MAX_BYTES = 7_000_000
 """Of pictures in a page."""
 SMALL_SCENE = 16 * 10**6
 """The pixels up to which colour is worth reading for the picture's sake alone."""
@@ -33,18 +33,18 @@ DENSEST_OUTLINES = 0.35
 Previews = dict[str, Any]
 
 
-def viewfinder(shape: Shape, arrays: int) -> Viewfinder:
+def preview_grid(shape: Shape, arrays: int) -> PreviewGrid:
     """With many arrays each overview is smaller, so that together they stay bounded."""
-    return Viewfinder(shape, min(OVERVIEW_SIDE, int(3600 / arrays**0.5)))
+    return PreviewGrid(shape, min(OVERVIEW_SIDE, int(3600 / arrays**0.5)))
 
 
-def gathering_bytes(finder: Viewfinder, arrays: int, scene: Raster | None) -> int:
+def gathering_bytes(finder: PreviewGrid, arrays: int, scene: Raster | None) -> int:
     """The scene's patches and their assembly, and each array's patches."""
     shown = min(scene.count, 3) * scene.dtype.itemsize + 1 if scene else 0
     return 2 * shown * sum(one.pixels for one in (finder.frame, *finder.crops)) + 8 * arrays * finder.frame.pixels
 
 
-def colouring_bytes(finder: Viewfinder, arrays: int) -> int:
+def colouring_bytes(finder: PreviewGrid, arrays: int) -> int:
     """After the last pass: each array's picture, and the making of one."""
     return finder.frame.pixels * (4 * arrays + 56)
 
@@ -56,16 +56,16 @@ def backdrop_of(whole: Scene, read: Scene) -> Scene:
     grey = read.bands[0].role == "grey"
     shown = whole if whole.has(*RGB) and (small or grey) else read
     if shown is whole and not grey and not read.has(*RGB):
-        shown = replace(whole, raster=Dispensable(whole.raster))
+        shown = replace(whole, raster=OptionalBands(whole.raster))
     if shown.has(*RGB):
         return shown.subset([next(n for n, band in enumerate(shown.bands, 1) if band.role == role) for role in RGB])
     return read.subset([1]) if read.has("ndwi", "mndwi") else read
 
 
-def look_of(result: Stored, name: str) -> Look:
+def style_of(result: Stored, name: str) -> Style:
     array = result.arrays[name]
     model = result.record["steps"][array.position]["model"]
-    return parse_model(model).look(array.own_name) if model else Look()
+    return parse_model(model).style(array.own_name) if model else Style()
 
 
 @dataclass(frozen=True)
@@ -73,27 +73,27 @@ class Overlay:
     """A result's array, with what was seen of it."""
 
     array: StoredArray
-    look: Look
-    glimpse: Glimpse
-    finder: Viewfinder
+    style: Style
+    thumbnail: Thumbnail
+    finder: PreviewGrid
 
     @classmethod
-    def of(cls, result: Stored, name: str, glimpse: Glimpse, finder: Viewfinder) -> Overlay:
-        return cls(result.arrays[name], look_of(result, name), glimpse, finder)
+    def of(cls, result: Stored, name: str, thumbnail: Thumbnail, finder: PreviewGrid) -> Overlay:
+        return cls(result.arrays[name], style_of(result, name), thumbnail, finder)
 
     def colours(self, labels: np.ndarray) -> np.ndarray:
-        return self.look.colours(labels, self.array.layer)
+        return self.style.colours(labels, self.array.layer)
 
     def overview(self) -> np.ndarray:
         """As red, green, blue and alpha."""
-        values = self.glimpse.overview(self.finder, self.array.layer)
+        values = self.thumbnail.overview(self.finder, self.array.layer)
         if self.array.layer.kind != "mask":
             return self._coloured(values)
         counts = np.arange(int(values.max()) + 1)
         rgba = self._coloured(counts.clip(max=1).astype(np.uint8)[None])[0]
         shares = counts / self.finder.stride**2
         # Thin lines fill little of a square, so they are strengthened. Fifteen steps keep the picture small.
-        rgba[..., 3] = np.rint(15 * (np.sqrt(shares) if self.look.thin else shares)) * 17
+        rgba[..., 3] = np.rint(15 * (np.sqrt(shares) if self.style.thin else shares)) * 17
         return rgba.view(np.uint32)[values].view(np.uint8)
 
     def crop(self, window: Window) -> np.ndarray:
@@ -101,10 +101,10 @@ class Overlay:
 
     def _coloured(self, values: np.ndarray) -> np.ndarray:
         if self.array.layer.kind == "values":
-            whole = self.glimpse.overview(self.finder, self.array.layer)
+            whole = self.thumbnail.overview(self.finder, self.array.layer)
             grey = brightness(values, stretch(whole, self._has_data(whole)))
             return np.stack([grey, grey, grey, self._has_data(values) * np.uint8(255)], axis=-1)
-        if self.look.outlined and (lines := outlines(values))[..., 3].mean() < 255 * DENSEST_OUTLINES:
+        if self.style.outlined and (lines := outlines(values))[..., 3].mean() < 255 * DENSEST_OUTLINES:
             return lines
         if values.itemsize <= 2:
             return self.colours(np.arange(int(values.max()) + 1)).view(np.uint32)[values].view(np.uint8)
@@ -121,9 +121,9 @@ def outlines(ids: np.ndarray) -> np.ndarray:
 
 
 def encode(
-    overlays: Mapping[str, Overlay], finder: Viewfinder, views: list[Block] | None, bands: list[str]
+    overlays: Mapping[str, Overlay], finder: PreviewGrid, views: list[Block] | None, bands: list[str]
 ) -> Previews:
-    """`views` are the scene's, from `look_at_scene`, and `bands` the names of those that they show."""
+    """`views` are the scene's, from `scene_thumbnails`, and `bands` the names of those that they show."""
     overviews = {name: overlay.overview() for name, overlay in overlays.items()}
     chosen = {
         step: _choose_crops([overviews[name] for name in names], finder) for step, names in _by_step(overlays).items()
@@ -136,13 +136,13 @@ def encode(
         "scene": _backdrops(views, [0, *numbers]) if views else {},
         "arrays": {},
     }
-    room = (MOST_BYTES - sum(map(len, previews["scene"].values()))) // len(overlays)
+    room = (MAX_BYTES - sum(map(len, previews["scene"].values()))) // len(overlays)
     for name, overlay in overlays.items():
         pictures = {0: overviews[name]} | {n: overlay.crop(finder.crops[n - 1]) for n in chosen[overlay.array.position]}
-        labels = np.array(list(overlay.glimpse.pixels()), int)
+        labels = np.array(list(overlay.thumbnail.pixels()), int)
         previews["arrays"][name] = {
             "pictures": _fitted(pictures, room),
-            "pixels": list(overlay.glimpse.pixels().items()),
+            "pixels": list(overlay.thumbnail.pixels().items()),
             "colours": [css(colour) if colour[3] else None for colour in overlay.colours(labels)],
         }
     return previews
@@ -155,7 +155,7 @@ def _by_step(overlays: Mapping[str, Overlay]) -> dict[int, list[str]]:
     return steps
 
 
-def _choose_crops(overviews: list[np.ndarray], finder: Viewfinder) -> list[int]:
+def _choose_crops(overviews: list[np.ndarray], finder: PreviewGrid) -> list[int]:
     """The numbers, from 1, of the crops in which the most happens."""
 
     def changes(number: int) -> int:

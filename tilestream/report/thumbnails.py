@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tilestream.engine.passes import Job, Pass, Piece, summarise
+from tilestream.engine.passes import Job, Pass, TileResult, summarise
 from tilestream.methods.histogram import Histogram, count_values, merge_histograms
 from tilestream.storage.chunks import Layer
 from tilestream.tiling.raster import Block, Raster
@@ -17,13 +17,13 @@ from tilestream.tiling.window import Shape, Window
 
 CROP_SIDE = 256
 CROP_GRID = 4
-MOST_PATCHES = 64
+MAX_PATCHES = 64
 
 Patch = tuple[Window, np.ndarray]
 
 
 @dataclass(frozen=True)
-class Viewfinder:
+class PreviewGrid:
     """An overview with a pixel for each square of `stride` in the scene, and windows to choose crops from."""
 
     shape: Shape
@@ -79,14 +79,14 @@ def assemble(patches: list[Patch], frame: Window, pool: np.ufunc = np.add) -> np
 
 def _gathered(patches: list[Patch], pool: np.ufunc = np.add) -> list[Patch]:
     """Many patches as one, so that a summary does not grow with the number of its tiles."""
-    if len(patches) <= MOST_PATCHES:
+    if len(patches) <= MAX_PATCHES:
         return patches
     tops, lefts, bottoms, rights = zip(*(place for place, _ in patches), strict=True)
     frame = Window(min(tops), min(lefts), max(bottoms), max(rights))
     return [(frame, assemble(patches, frame, pool))]
 
 
-class Glimpse(NamedTuple):
+class Thumbnail(NamedTuple):
     """What some tiles show of a result's array."""
 
     patches: list[Patch]
@@ -95,7 +95,7 @@ class Glimpse(NamedTuple):
     ids: bool = False
 
     @classmethod
-    def of(cls, finder: Viewfinder, layer: Layer, values: np.ndarray, tile: Window) -> Glimpse:
+    def of(cls, finder: PreviewGrid, layer: Layer, values: np.ndarray, tile: Window) -> Thumbnail:
         values = np.ascontiguousarray(values, layer.dtype).reshape(tile.shape)
         if layer.kind == "values":
             return cls([finder.sampled(values, tile)], None)
@@ -113,11 +113,13 @@ class Glimpse(NamedTuple):
         counts = Histogram(both, both, np.array([known - ones, ones]))
         return cls([finder.pooled(*pooled)], counts, layer.kind == "ids")
 
-    def merged(self, other: Glimpse) -> Glimpse:
+    def merged(self, other: Thumbnail) -> Thumbnail:
         patches = _gathered(self.patches + other.patches, np.maximum if self.ids else np.add)
-        return Glimpse(patches, self.counts and other.counts and merge_histograms(self.counts, other.counts), self.ids)
+        return Thumbnail(
+            patches, self.counts and other.counts and merge_histograms(self.counts, other.counts), self.ids
+        )
 
-    def overview(self, finder: Viewfinder, layer: Layer) -> np.ndarray:
+    def overview(self, finder: PreviewGrid, layer: Layer) -> np.ndarray:
         """The labels or, for a mask, the number of marked pixels in each square."""
         return assemble(self.patches, finder.frame, np.maximum if layer.kind == "ids" else np.add)
 
@@ -129,33 +131,37 @@ class Glimpse(NamedTuple):
         )
 
 
-def watched(task: Pass, finder: Viewfinder) -> Pass:
+def with_thumbnails(task: Pass, finder: PreviewGrid) -> Pass:
     """The same pass, with its summary paired with a glimpse of each of its arrays."""
-    return replace(task, work=partial(_watch, task.work, task.arrays, finder), merge=partial(_merge_pairs, task.merge))
+    return replace(
+        task, work=partial(_add_thumbnails, task.work, task.arrays, finder), merge=partial(_merge_pairs, task.merge)
+    )
 
 
-def _watch(work: Callable[[Window], Piece], layers: Mapping[str, Layer], finder: Viewfinder, tile: Window) -> Piece:
+def _add_thumbnails(
+    work: Callable[[Window], TileResult], layers: Mapping[str, Layer], finder: PreviewGrid, tile: Window
+) -> TileResult:
     piece = work(tile)
-    glimpses = {name: Glimpse.of(finder, layer, piece.arrays[name], tile) for name, layer in layers.items()}
-    return replace(piece, summary=(piece.summary, glimpses))
+    thumbnails = {name: Thumbnail.of(finder, layer, piece.arrays[name], tile) for name, layer in layers.items()}
+    return replace(piece, summary=(piece.summary, thumbnails))
 
 
 def _merge_pairs(merge: Callable[[Any, Any], Any] | None, first: tuple[Any, Any], second: tuple[Any, Any]) -> Any:
     return merge and merge(first[0], second[0]), {name: one.merged(second[1][name]) for name, one in first[1].items()}
 
 
-def glimpse(raster: Raster, layer: Layer, finder: Viewfinder) -> Job[Glimpse]:
+def thumbnail(raster: Raster, layer: Layer, finder: PreviewGrid) -> Job[Thumbnail]:
     """A pass of its own, for an array that is already stored."""
-    return summarise("overview", raster, partial(_glimpse_block, finder, layer), Glimpse.merged)
+    return summarise("overview", raster, partial(_block_thumbnail, finder, layer), Thumbnail.merged)
 
 
-def _glimpse_block(finder: Viewfinder, layer: Layer, block: Block) -> Glimpse:
-    return Glimpse.of(finder, layer, block.values, block.window)
+def _block_thumbnail(finder: PreviewGrid, layer: Layer, block: Block) -> Thumbnail:
+    return Thumbnail.of(finder, layer, block.values, block.window)
 
 
-def look_at_scene(raster: Raster, finder: Viewfinder) -> Job[list[Block]]:
+def scene_thumbnails(raster: Raster, finder: PreviewGrid) -> Job[list[Block]]:
     """The overview of a scene's first three bands, or of its first, and then each of the finder's crops."""
-    outcome = yield Pass("", partial(_look_at_tile, raster, finder, finder.crops), _merge_views)
+    outcome = yield Pass("", partial(_tile_thumbnails, raster, finder, finder.crops), _merge_views)
     return [
         Block(
             assemble(outcome.summary[number, "values"], frame), assemble(outcome.summary[number, "valid"], frame), frame
@@ -168,7 +174,7 @@ def _merge_views(first: Mapping[Any, list[Patch]], second: Mapping[Any, list[Pat
     return {key: _gathered(first.get(key, []) + second.get(key, [])) for key in {*first, *second}}
 
 
-def _look_at_tile(raster: Raster, finder: Viewfinder, crops: list[Window], tile: Window) -> Piece:
+def _tile_thumbnails(raster: Raster, finder: PreviewGrid, crops: list[Window], tile: Window) -> TileResult:
     values, valid, window = raster.covering(tile)
     rows, cols = tile.inside(window)
     arrays = {"values": values[: 3 if len(values) >= 3 else 1, rows, cols], "valid": valid[rows, cols]}
@@ -176,4 +182,4 @@ def _look_at_tile(raster: Raster, finder: Viewfinder, crops: list[Window], tile:
     for number, crop in enumerate(crops, 1):
         if (shared := crop.overlap(tile)).pixels:
             parts |= {(number, name): [(shared, one[..., *shared.inside(tile)].copy())] for name, one in arrays.items()}
-    return Piece(summary=parts)
+    return TileResult(summary=parts)

@@ -10,10 +10,10 @@ from tilestream.engine.plan import Demand
 from tilestream.engine.resources import Running
 from tilestream.errors import import_extra
 from tilestream.reading.scene import Scene
-from tilestream.reading.sources import laid_on
+from tilestream.reading.sources import on_grid
 from tilestream.report.page import render
-from tilestream.report.previews import Overlay, backdrop_of, colouring_bytes, encode, gathering_bytes, viewfinder
-from tilestream.report.thumbnails import Viewfinder, glimpse, look_at_scene
+from tilestream.report.previews import Overlay, backdrop_of, colouring_bytes, encode, gathering_bytes, preview_grid
+from tilestream.report.thumbnails import PreviewGrid, scene_thumbnails, thumbnail
 from tilestream.steps.shared.standalone import temporary_engine
 from tilestream.tiling.raster import Block, Raster
 from tilestream.writing.readback import Stored
@@ -24,20 +24,20 @@ def page(result: Stored, options: Running, scene: Scene | None = None) -> str:
     kept = None if scene else result.kept_previews()
     if kept:
         return render(result, json.loads(kept))
-    finder = viewfinder(result.grid.shape, len(result.arrays))
-    shown = laid_on(backdrop_of(scene, scene.coloured().subset()), result.grid) if scene else None
+    finder = preview_grid(result.grid.shape, len(result.arrays))
+    shown = on_grid(backdrop_of(scene, scene.coloured().subset()), result.grid) if scene else None
     overlays, views = _gather(result, result.arrays, finder, options, shown.raster if shown else None)
     return render(result, encode(overlays, finder, views, [band.label for band in shown.bands] if shown else []))
 
 
 def picture(result: Stored, name: str, side: int, options: Running) -> tuple[np.ndarray, Overlay]:
     """An array in its colours, as red, green, blue and alpha, with at most `side` pixels on a side."""
-    overlay = _gather(result, [name], Viewfinder(result.grid.shape, side), options)[0][name]
+    overlay = _gather(result, [name], PreviewGrid(result.grid.shape, side), options)[0][name]
     return overlay.overview(), overlay
 
 
 def _gather(
-    result: Stored, names: Iterable[str], finder: Viewfinder, options: Running, scene: Raster | None = None
+    result: Stored, names: Iterable[str], finder: PreviewGrid, options: Running, scene: Raster | None = None
 ) -> tuple[dict[str, Overlay], list[Block] | None]:
     arrays = {name: result.arrays[name] for name in names}
     rasters = [array.raster for array in arrays.values()] + ([scene] if scene else [])
@@ -49,10 +49,10 @@ def _gather(
     )
     with temporary_engine(rasters, demand, options) as (engine, staged):
         jobs: dict[str, Any] = {
-            name: glimpse(staged[n], array.layer, finder) for n, (name, array) in enumerate(arrays.items())
+            name: thumbnail(staged[n], array.layer, finder) for n, (name, array) in enumerate(arrays.items())
         }
         found: dict[str, Any] = engine.run_together(
-            jobs | ({"the scene": look_at_scene(staged[-1], finder)} if scene else {})
+            jobs | ({"the scene": scene_thumbnails(staged[-1], finder)} if scene else {})
         )
     return {name: Overlay.of(result, name, found[name], finder) for name in arrays}, found.get("the scene")
 
@@ -71,9 +71,9 @@ def plot(result: Stored, name: str | None, ax: Any) -> Any:
     ax.imshow(rgba, extent=(x[0], x[1], y[1], y[0]))
     ax.set_title(name)
     ax.ticklabel_format(useOffset=False, style="plain")
-    labels = np.array(list(overlay.glimpse.pixels()))
+    labels = np.array(list(overlay.thumbnail.pixels()))
     if overlay.array.layer.kind == "classes" and len(labels) <= 24:
         patches = [Patch(color=colour / 255) for colour in overlay.colours(labels)]
-        names = map(overlay.look.name if overlay.look.chosen else str, labels.tolist())
+        names = map(overlay.style.name if overlay.style.chosen else str, labels.tolist())
         ax.legend(patches, names, loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False)
     return ax

@@ -177,7 +177,7 @@ class Folder:
         with suppress(StoppedError):
             self.remove()
 
-    def thin_out(self, shares: int, share: int) -> None:
+    def delete_share(self, shares: int, share: int) -> None:
         """Delete one of so many even shares of a local folder's files, and any folder that this leaves empty."""
         for folder, _, names in () if self.path.is_symlink() else os.walk(self.path, topdown=False):
             with suppress(OSError):  # The other shares are being deleted too.
@@ -278,13 +278,13 @@ class _Keeper:
 
 
 @dataclass(frozen=True)
-class Claim:
+class Lease:
     """The right to write to a scratch folder. The latest run to stake it holds it."""
 
     folder: Folder
     token: bytes = field(default_factory=lambda: uuid.uuid4().bytes)
 
-    def stake(self) -> None:
+    def acquire(self) -> None:
         self.folder.put("owner", self.token)
 
     def held(self) -> bool:

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike
 
-from tilestream.tiling.stored_bands import Packed
+from tilestream.tiling.stored_bands import StoredBands
 from tilestream.tiling.window import Shape, Window
 
 
@@ -87,7 +87,7 @@ class Raster(ABC):
         """What it reads of other rasters for a window."""
         return [(self.parent, window)] if hasattr(self, "parent") else []
 
-    def packed(self, window: Window, look: bool = False) -> Iterator[tuple[Packed, Window]]:
+    def packed(self, window: Window, look: bool = False) -> Iterator[tuple[StoredBands, Window]]:
         """What is decoded or fetched for a window. With `look`, masks are read, to leave out what they miss."""
         for part, own in self.parts(window):
             yield from part.packed(own, look)
@@ -217,7 +217,7 @@ class _Masked(Raster):
         block = self.parent.read(window)
         return block._replace(valid=block.valid & inside)
 
-    def packed(self, window: Window, look: bool = False) -> Iterator[tuple[Packed, Window]]:
+    def packed(self, window: Window, look: bool = False) -> Iterator[tuple[StoredBands, Window]]:
         masks = list(self.mask.packed(window, look))
         yield from masks
         # To look at a remote mask would be to wait for it.

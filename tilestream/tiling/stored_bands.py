@@ -10,12 +10,12 @@ import numpy as np
 
 from tilestream.tiling.window import Shape, Window
 
-keeper: ContextVar[Callable[[Packed, Window], np.ndarray] | None] = ContextVar("keeper", default=None)
+keeper: ContextVar[Callable[[StoredBands, Window], np.ndarray] | None] = ContextVar("keeper", default=None)
 """What serves this task's reads, if its run keeps blocks."""
 
 
 @dataclass(frozen=True)
-class Packed:
+class StoredBands:
     key: Hashable
     """Equal for any bands of one file that `load` can read together."""
     bands: tuple[int, ...]

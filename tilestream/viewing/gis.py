@@ -8,9 +8,9 @@ from xml.etree.ElementTree import Element, SubElement, tostring
 import numpy as np
 from rasterio.dtypes import dtype_rev, typename_fwd
 
-from tilestream.drawing.colours import YELLOW, Look
+from tilestream.drawing.colours import YELLOW, Style
 from tilestream.geo.grid import Grid
-from tilestream.report.previews import look_of
+from tilestream.report.previews import style_of
 from tilestream.storage.chunks import Layer
 from tilestream.writing.cog import category_names
 from tilestream.writing.overviews import Pyramid
@@ -22,23 +22,23 @@ _STYLE_COLUMNS = ("f_table_catalog", "f_table_schema", "f_table_name", "f_geomet
 _STYLE_COLUMNS_LEFT_EMPTY = ("styleSLD", "description", "owner", "ui", "update_time")
 
 
-def class_names(look: Look, layer: Layer) -> dict[int, str]:
-    legend = look.legend(layer)
+def class_names(style: Style, layer: Layer) -> dict[int, str]:
+    legend = style.legend(layer)
     return legend.names if legend else {}
 
 
-def palette(look: Look, layer: Layer, highest: float) -> np.ndarray | None:
+def palette(style: Style, layer: Layer, highest: float) -> np.ndarray | None:
     """Red, green, blue and alpha for the labels from 0, if GDAL can hold a table of them."""
     if layer.kind == "values" or np.dtype(layer.dtype) not in (np.uint8, np.uint16):
         return None
-    colours = look.colours(np.arange(int(highest) + 1), layer)
+    colours = style.colours(np.arange(int(highest) + 1), layer)
     colours[colours[:, 3] == 0, :3] = 255  # What is clear shows as white where alpha is lost, as in a TIFF.
     return colours
 
 
 def vrt(result: Stored, name: str, pyramid: Pyramid) -> bytes:
     """It states the place itself, since GDAL may swap a Zarr array's axes, and loses a rotation or a lone row."""
-    grid, layer, look = result.grid, result.arrays[name].layer, look_of(result, name)
+    grid, layer, style = result.grid, result.arrays[name].layer, style_of(result, name)
     root = Element("VRTDataset", rasterXSize=str(grid.shape[1]), rasterYSize=str(grid.shape[0]))
     if grid.crs:
         _add(root, "SRS", grid.crs.to_wkt())
@@ -49,15 +49,15 @@ def vrt(result: Stored, name: str, pyramid: Pyramid) -> bytes:
     band = SubElement(root, "VRTRasterBand", dataType=typename_fwd[dtype_rev[dtype]], band="1")
     _add(band, "Description", name)
     _add(band, "NoDataValue", layer.nodata)
-    names, entries = class_names(look, layer), ""
-    if (colours := palette(look, layer, max([pyramid.highest, *(n for n in names if n < layer.nodata)]))) is not None:
+    names, entries = class_names(style, layer), ""
+    if (colours := palette(style, layer, max([pyramid.highest, *(n for n in names if n < layer.nodata)]))) is not None:
         _add(band, "ColorInterp", "Palette")
         SubElement(band, "ColorTable")
         # As elements, the colours of 60,000 ids would take a second.
         entries = "".join('<Entry c1="{}" c2="{}" c3="{}" c4="{}"/>'.format(*colour) for colour in colours.tolist())
         band.extend(category_names(names))
     elif layer.kind == "ids":
-        band.append(_attribute_table(look, layer))
+        band.append(_attribute_table(style, layer))
     for number, path in enumerate(pyramid.paths(name)):
         source = SubElement(band, "Overview" if number else "SimpleSource")
         _add(source, "SourceFilename", f"{result.store.name}/{path}").set("relativeToVRT", "1")
@@ -65,9 +65,9 @@ def vrt(result: Stored, name: str, pyramid: Pyramid) -> bytes:
     return tostring(root, encoding="utf-8").replace(b"<ColorTable />", f"<ColorTable>{entries}</ColorTable>".encode())
 
 
-def _attribute_table(look: Look, layer: Layer) -> Element:
+def _attribute_table(style: Style, layer: Layer) -> Element:
     """For ids too wide for a palette: a row for the background, and one for all the rest."""
-    spans = [(0, 0, look.name(0)), (1, layer.nodata - 1, look.name(1))]
+    spans = [(0, 0, style.name(0)), (1, layer.nodata - 1, style.name(1))]
     table = Element("GDALRasterAttributeTable", tableType="thematic")
     # The codes are GDAL's, for a column's type and for its use.
     columns = {"min": (1, 3), "max": (1, 4), "name": (2, 2), "red": (0, 6), "green": (0, 7), "blue": (0, 8)}
@@ -77,7 +77,7 @@ def _attribute_table(look: Look, layer: Layer) -> Element:
             _add(column, tag, text)
     for number, span in enumerate(spans):
         row = SubElement(table, "Row", index=str(number))
-        for cell in (*span, *look.colours(np.array(span[:1]), layer)[0]):
+        for cell in (*span, *style.colours(np.array(span[:1]), layer)[0]):
             _add(row, "F", cell)
     return table
 

@@ -14,14 +14,14 @@ from rasterio.warp import transform
 from tilestream.errors import TilestreamError
 from tilestream.messages.wording import brief
 from tilestream.reading.scene import Scene
-from tilestream.report.previews import look_of
+from tilestream.report.previews import style_of
 from tilestream.storage.folder import Folder
 from tilestream.tiling.window import Window
 from tilestream.writing.readback import Stored, local_package
 from tilestream.writing.tables import PARTITIONED
 
-MOST_BANDS = 32
-MOST_VERTICES = 50_000
+MAX_BANDS = 32
+MAX_VERTICES = 50_000
 """Of an outline that is drawn."""
 
 Row = dict[str, Any]
@@ -57,7 +57,7 @@ class Inspector:
     def _named(self, name: str, value: Any) -> Any:
         if value is None or self.result.arrays[name].layer.kind in ("values", "ids"):
             return "nodata" if value is None else value
-        text = look_of(self.result, name).name(value)
+        text = style_of(self.result, name).name(value)
         return text if text.partition(":")[0] == str(value) else f"{value}: {text}"
 
     def _rows(self, values: Row, around: Window) -> Iterator[Section]:
@@ -108,7 +108,7 @@ class Inspector:
 
     def _outline(self, shape: Any) -> list[list[Any]]:
         """As lines of (row, col)."""
-        if shapely.get_num_coordinates(shape) > MOST_VERTICES:
+        if shapely.get_num_coordinates(shape) > MAX_VERTICES:
             return []
         lines = shapely.get_parts(shape.boundary if shapely.get_dimensions(shape) == 2 else shape)
         to_pixels = ~self.result.grid.transform
@@ -126,7 +126,7 @@ def _in_parquet(parts: Folder, number: int) -> list[Row]:
 
 def _bands(scene: Scene, pixel: Window) -> Row:
     """As they are stored."""
-    shown = scene.bands[:MOST_BANDS]
+    shown = scene.bands[:MAX_BANDS]
     blocks = (scene.raster.pick([number]).read(pixel) for number in range(len(shown)))
     return {
         band.label or f"band {number}": block.values.item() if block.valid.item() else "nodata"

@@ -20,20 +20,20 @@ from tilestream.reading.gdal.handles import open_dataset, settings
 from tilestream.reading.gdal.vsi import gdal_name
 from tilestream.reading.options import Reading
 from tilestream.reading.scene import Scene
-from tilestream.reading.sources import as_scene, laid_on
-from tilestream.report.previews import DENSEST_OUTLINES, look_of, outlines, tones
+from tilestream.reading.sources import as_scene, on_grid
+from tilestream.report.previews import DENSEST_OUTLINES, outlines, style_of, tones
 from tilestream.storage.paths import short_name
 from tilestream.tiling.raster import Block, Raster
 from tilestream.tiling.window import Tiling, Window
 from tilestream.viewing.gis import class_names
 from tilestream.writing import overviews
-from tilestream.writing.downsampling import PART, Pooled
+from tilestream.writing.downsampling import PART, Downsampled
 from tilestream.writing.readback import Stored
 
 TILE = 512
 KEPT_PARTS = 48
-MOST_NAMES = 256
-MOST_THINNING = 8
+MAX_NAMES = 256
+MAX_THINNING = 8
 """A scene is drawn from at most so many pixels each way for one on the screen."""
 
 
@@ -42,7 +42,7 @@ def scales(grid: Grid) -> list[int]:
     return [2**power for power in range(((max(grid.shape) - 1) // TILE).bit_length() + 1)]
 
 
-class _Kept(Raster):
+class _RecentChunks(Raster):
     """Several tiles of the map fall in one chunk, which is decoded once."""
 
     def __init__(self, raster: Raster) -> None:
@@ -66,30 +66,30 @@ class ArrayLayer:
     """An array of the result. The scales that its store lacks are pooled as they are asked for."""
 
     def __init__(self, result: Stored, name: str) -> None:
-        self.name, self.layer, self.look = name, result.arrays[name].layer, look_of(result, name)
+        self.name, self.layer, self.style = name, result.arrays[name].layer, style_of(result, name)
         found = overviews.stored(result.store / name, self.layer, result.grid.shape)
         self.has_overviews = list(found) == overviews.factors(result.grid.shape)
-        self.levels: dict[int, Raster] = {1: _Kept(result.arrays[name].raster)}
+        self.levels: dict[int, Raster] = {1: _RecentChunks(result.arrays[name].raster)}
         for factor in scales(result.grid)[1:]:
-            made = Pooled(self.levels, factor, self.layer, self.look.thin)
-            self.levels[factor] = _Kept(found.get(factor, made))
+            made = Downsampled(self.levels, factor, self.layer, self.style.thin)
+            self.levels[factor] = _RecentChunks(found.get(factor, made))
         self._lock = threading.Lock()
 
     def draw(self, factor: int, window: Window) -> np.ndarray:
         with self._lock:
-            if self.look.outlined and factor <= self._widest_outlined:
+            if self.style.outlined and factor <= self._widest_outlined:
                 values, _, around = self.levels[factor].around(window, 1)
                 return outlines(values[0])[window.inside(around)]
             values, valid, _ = self.levels[factor].read(window)
             if self.layer.kind != "values":
-                return self.look.colours(values[0], self.layer)
+                return self.style.colours(values[0], self.layer)
             return np.dstack([*[brightness(values[0], self._limits)] * 3, valid * np.uint8(255)])
 
     def facts(self) -> dict[str, Any]:
         return {
             "name": self.name,
             "description": self.layer.description,
-            "opacity": self.look.opacity,
+            "opacity": self.style.opacity,
             "legend": self._legend(),
         }
 
@@ -98,9 +98,9 @@ class ArrayLayer:
             return [("#000000", f"{brief(self._limits[0])} or less"), ("#ffffff", f"{brief(self._limits[1])} or more")]
         if self.layer.kind == "ids":
             return []
-        labels = sorted(class_names(self.look, self.layer)) or np.unique(self._sample).tolist()
-        colours = self.look.colours(np.array(labels[:MOST_NAMES], np.int64), self.layer)
-        return [(css(one) if one[3] else None, self.look.name(n)) for n, one in zip(labels, colours, strict=False)]
+        labels = sorted(class_names(self.style, self.layer)) or np.unique(self._sample).tolist()
+        colours = self.style.colours(np.array(labels[:MAX_NAMES], np.int64), self.layer)
+        return [(css(one) if one[3] else None, self.style.name(n)) for n, one in zip(labels, colours, strict=False)]
 
     @cached_property
     def _widest_outlined(self) -> float:
@@ -127,7 +127,7 @@ class SceneLayer:
     """The imagery under a result: one band, or three as red, green and blue."""
 
     def __init__(self, scene: Scene, choose: Callable[[Scene], Scene], grid: Grid) -> None:
-        self.whole, self.shown = laid_on(scene, grid), laid_on(choose(scene), grid)
+        self.whole, self.shown = on_grid(scene, grid), on_grid(choose(scene), grid)
         self.levels = {1: self.shown.raster}
         with suppress(TilestreamError), warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -136,12 +136,12 @@ class SceneLayer:
                 coarse = replace(coarse, transform=grid.transform @ Affine.scale(factor)) if grid.placed else coarse
                 if factor in scales(grid):
                     level = as_scene(f"vrt://{gdal_name(scene.origins[0])}?ovr={number}", Reading(**scene.stated))
-                    self.levels[factor] = laid_on(choose(replace(level, bands=scene.bands)), coarse).raster
+                    self.levels[factor] = on_grid(choose(replace(level, bands=scene.bands)), coarse).raster
         self._lock = threading.Lock()
 
     def facts(self) -> dict[str, Any]:
         bands = ", ".join(band.label or "band 1" for band in self.shown.bands)
-        return {"bands": bands, "reach": MOST_THINNING * max(self.levels)}
+        return {"bands": bands, "reach": MAX_THINNING * max(self.levels)}
 
     def draw(self, factor: int, window: Window) -> np.ndarray:
         nearest = max(one for one in self.levels if one <= factor)

@@ -31,7 +31,7 @@ _TYPES = {".html": "text/html; charset=utf-8", ".js": "text/javascript; charset=
 _NUMBER = r"/(\d{1,9})"
 
 
-class Atlas:
+class MapRoutes:
     def __init__(self, result: Stored, paths: Sequence[str], options: dict[str, Any], bands: BandChoice) -> None:
         """`paths` name the scene, which otherwise is looked for. `options` say how to read it."""
         own, leaflet = Path(__file__).parent, Path(import_extra("xstatic.pkg.leaflet", "view").BASE_DIR)

@@ -39,7 +39,7 @@ def pooled(values: np.ndarray, side: Literal[2, 4], layer: Layer, thin: bool) ->
     return coarse
 
 
-class Pooled(Raster):
+class Downsampled(Raster):
     """An array at the scale of `factor`, made on demand from the finer ones among its `levels`."""
 
     def __init__(self, levels: Mapping[int, Raster], factor: int, layer: Layer, thin: bool) -> None:

@@ -11,13 +11,13 @@ from typing import Any, Literal
 
 import numpy as np
 
-from tilestream.engine.passes import Job, Outcome, Pass, Piece
+from tilestream.engine.passes import Job, Pass, PassResult, TileResult
 from tilestream.storage.chunks import ChunkedArray, Layer
 from tilestream.storage.folder import Folder
 from tilestream.tiling.raster import Raster
 from tilestream.tiling.window import Shape, Tiling, Window
 from tilestream.writing import store
-from tilestream.writing.downsampling import Pooled, pooled
+from tilestream.writing.downsampling import Downsampled, pooled
 
 FOLDER = ".overviews"
 """It lies among its array's chunks, where Zarr and GDAL take no notice of it."""
@@ -70,7 +70,7 @@ class Pyramid:
 
 def with_overviews(
     task: Pass, tiling: Tiling, scales: list[int], thin: bool
-) -> Job[tuple[Outcome, dict[str, Pyramid]]]:
+) -> Job[tuple[PassResult, dict[str, Pyramid]]]:
     """Run a pass whose arrays have their homes, and give each of them an overview at each of these factors."""
     # Where squares would straddle tiles, the chore pools the stored array instead, to the same values.
     whole = all(tile % FIRST == 0 or tile >= length for tile, length in zip(tiling.tile, tiling.shape, strict=True))
@@ -87,15 +87,19 @@ def with_overviews(
         array, levels = outcome.arrays[name], dict[int, ChunkedArray]()
         for factor in scales:
             seeded = factor == FIRST and name in seeds
-            source = outcome.arrays[seeds[name]] if seeded else Pooled({1: array, **levels}, factor, layer, thin)
+            source = outcome.arrays[seeds[name]] if seeded else Downsampled({1: array, **levels}, factor, layer, thin)
             levels[factor] = yield from _save(source, array, factor)
         pyramids[name] = Pyramid(array, levels, highest[name])
     return replace(outcome, summary=summary, arrays={name: outcome.arrays[name] for name in task.arrays}), pyramids
 
 
 def _visit(
-    work: Callable[[Window], Piece], layers: Mapping[str, Layer], seeds: Mapping[str, str], thin: bool, tile: Window
-) -> Piece:
+    work: Callable[[Window], TileResult],
+    layers: Mapping[str, Layer],
+    seeds: Mapping[str, str],
+    thin: bool,
+    tile: Window,
+) -> TileResult:
     piece = work(tile)
     arrays = {name: piece.arrays[name].reshape(tile.shape) for name in layers}
     highest = {name: _highest(arrays[name], layer) for name, layer in layers.items()}
@@ -120,7 +124,7 @@ def _save(source: Raster, array: ChunkedArray, factor: int) -> Job[ChunkedArray]
         "overviews",
         partial(_copy, source),
         arrays={"level": array.layer},
-        chore=True,
+        reduces=True,
         homes={"level": array.folder / f"{FOLDER}/{factor}"},
         encoding=ENCODING,
         tiling=_chunks(array.shape, factor),
@@ -128,8 +132,8 @@ def _save(source: Raster, array: ChunkedArray, factor: int) -> Job[ChunkedArray]
     return outcome.arrays["level"]
 
 
-def _copy(source: Raster, chunk: Window) -> Piece:
-    return Piece({"level": source.read(chunk).values})
+def _copy(source: Raster, chunk: Window) -> TileResult:
+    return TileResult({"level": source.read(chunk).values})
 
 
 def _chunks(shape: Shape, factor: int) -> Tiling:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tilestream.engine.passes import chores
+from tilestream.engine.passes import reduce_tasks
 from tilestream.engine.runner import Engine
 from tilestream.errors import StoppedError
 from tilestream.geo.grid import Grid
@@ -41,7 +41,7 @@ def stream_table(name: str, table: Table, engine: Engine) -> Generator[Any]:
 def write_partitioned(folder: Folder, name: str, table: Table, grid: Grid, engine: Engine) -> int:
     """Write a table as GeoParquet files whose names sort as their rows do, and count the rows."""
     schema = parquet_schema(table.schema, table.geometry, grid.wkt)
-    write = partial(_write_parquet, folder, schema, engine.claim.folder)
+    write = partial(_write_parquet, folder, schema, engine.lease.folder)
     if not isinstance(table.batches, FromTiles):
         return write(0, table.encoded())
     encoder = _Encoder(table, engine.run(deal(name, table.batches), f"tables/{name}"))
@@ -53,7 +53,9 @@ def write_partitioned(folder: Folder, name: str, table: Table, grid: Grid, engin
         files[-1].append(part)
         weight += part.nbytes
     return sum(
-        engine.stream(chores(name, partial(_write_parts, encoder, files, write), len(files)), f"tables/{name}/written")
+        engine.stream(
+            reduce_tasks(name, partial(_write_parts, encoder, files, write), len(files)), f"tables/{name}/written"
+        )
     )
 
 
@@ -85,7 +87,7 @@ class _Encoder:
     parts: Parts
 
     def run(self, name: str, engine: Engine) -> Generator[_Encoded]:
-        task = chores(name, self._save, self.parts.count)
+        task = reduce_tasks(name, self._save, self.parts.count)
         count, latest = 0, -1
         with closing(engine.stream(task, f"tables/{name}/encoded")) as saved:
             for part in saved:

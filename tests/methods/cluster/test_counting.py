@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from sklearn.decomposition import PCA
 
-from tilestream.methods.cluster.counting import MOST_CELLS, Cells, Lookup, Projection, axis_bits, places_of
-from tilestream.methods.cluster.moments import Moments, Tally
+from tilestream.methods.cluster.counting import MAX_CELLS, Cells, Lookup, Projection, axis_bits, places_of
+from tilestream.methods.cluster.moments import LabelSums, Moments
 from tilestream.methods.cluster.pca import principal_axes
 from tilestream.methods.cluster.scales import Octaves
 
@@ -40,7 +40,7 @@ def test_moments_stay_exact_for_a_scene_of_10_to_the_12_pixels():
 def test_a_tally_gives_each_labels_mean_and_deviation():
     levels = pixels()
     labels = np.array([0, 2, 255], np.uint8)[levels[1] % 3]
-    counts, means, deviations = Tally.of(levels, labels, 3).statistics()
+    counts, means, deviations = LabelSums.of(levels, labels, 3).statistics()
     assert counts.tolist() == np.bincount(labels)[:3].tolist()
     assert np.isnan(means[1]).all()
     np.testing.assert_allclose(means[2], levels[:, labels == 2].mean(axis=1))
@@ -48,7 +48,9 @@ def test_a_tally_gives_each_labels_mean_and_deviation():
 
 
 def test_a_tally_of_the_highest_levels_does_not_overflow():
-    counts, means, deviations = Tally.of(np.full((4, 3000), 65535, np.uint16), np.zeros(3000, np.uint8), 1).statistics()
+    counts, means, deviations = LabelSums.of(
+        np.full((4, 3000), 65535, np.uint16), np.zeros(3000, np.uint8), 1
+    ).statistics()
     assert (counts.tolist(), means.tolist(), deviations.tolist()) == ([3000], [[65535] * 4], [[0] * 4])
 
 
@@ -74,8 +76,8 @@ def test_cells_are_the_finest_that_fit_however_the_pixels_are_parted(count, high
         keys, counts = plainly(cells.doublings)
         np.testing.assert_array_equal(np.ravel_multi_index(cells.places().T, (65536,) * 3), keys)
         np.testing.assert_array_equal(cells.counts, counts)
-    assert counts.size <= MOST_CELLS
-    assert cells.doublings == 0 or plainly(cells.doublings - 1)[0].size > MOST_CELLS
+    assert counts.size <= MAX_CELLS
+    assert cells.doublings == 0 or plainly(cells.doublings - 1)[0].size > MAX_CELLS
 
 
 def test_an_unknown_cell_takes_the_cluster_whose_nearest_part_is_nearest():

@@ -7,11 +7,11 @@ from hypothesis import strategies as st
 from scipy import ndimage
 
 from tests.scenes import seeds
-from tilestream.methods.cluster.hill_climbing import Grid
+from tilestream.methods.cluster.hill_climbing import CellGrid
 
 
 def sparse(dense):
-    return Grid.of(np.argwhere(dense), dense[dense > 0].astype(float))[0]
+    return CellGrid.of(np.argwhere(dense), dense[dense > 0].astype(float))[0]
 
 
 def histogram(seed, axes, most):

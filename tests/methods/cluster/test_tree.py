@@ -2,11 +2,11 @@ import numpy as np
 from scipy.cluster.hierarchy import fcluster, ward
 from sklearn.metrics import adjusted_rand_score
 
-from tilestream.methods.cluster.tree import Node, cut
+from tilestream.methods.cluster.tree import ClusterNode, cut
 
 
 def node(parent, pixels, origin="valley", centre=(0.0,)):
-    return Node(parent, origin, pixels, 0.0, 8, 1, centre)
+    return ClusterNode(parent, origin, pixels, 0.0, 8, 1, centre)
 
 
 TREE = [node(None, 100, "scene"), node(0, 30), node(0, 70, "rest"), node(2, 50), node(2, 20, "rest")]

@@ -5,13 +5,13 @@ from hypothesis import strategies as st
 
 from benchmarks.peers import ants_numpy
 from tests.scenes import seeds
-from tilestream.methods.urban.ants import OBJECTIVE_UNIT, Rules, attractiveness, run_colony
+from tilestream.methods.urban.ants import OBJECTIVE_UNIT, ColonyRules, attractiveness, run_colony
 
 FUNCTIONS = ["inverse", "damped", "logistic"]
 
 
 def rules(iterations=20, alpha=2.0, evaporation=0.001, deposit=0.01, k=0.3, momentum=3.0, function="inverse"):
-    return Rules(iterations, alpha, evaporation, deposit, k, momentum, attractiveness(function, k, 2, 1))
+    return ColonyRules(iterations, alpha, evaporation, deposit, k, momentum, attractiveness(function, k, 2, 1))
 
 
 def terrain(seed, shape, holes=0.0):

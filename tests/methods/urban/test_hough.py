@@ -6,7 +6,7 @@ from skimage.draw import line as bresenham
 
 from tests.scenes import seeds
 from tilestream.methods.urban.hough import Voting, find_segments
-from tilestream.methods.urban.stitching import Stitches, angles, boxes, chained, draw_lines, lengths
+from tilestream.methods.urban.stitching import OpenLines, angles, boxes, chained, draw_lines, lengths
 
 VOTING = Voting(cell=64, theta_step=1.0, rho_step=1.0, min_votes=5, min_length=10.0, max_gap=2)
 
@@ -24,7 +24,7 @@ def stroke(normals, start, end):
 def lines_of(normals, **changes):
     voting = VOTING._replace(**changes)
     segments = find_segments(normals, (0, 0), (0, 0, *normals.shape), voting)
-    stitches = Stitches.of(segments, normals.shape[1], voting)
+    stitches = OpenLines.of(segments, normals.shape[1], voting)
     return stitches.stitched(np.zeros(len(stitches.pieces), bool), voting)[0]
 
 
@@ -96,7 +96,7 @@ def test_lines_that_are_frozen_and_taken_up_again_end_as_if_stitched_at_once(see
     rng = np.random.default_rng(seed)
     normals = np.where(rng.random((90, 110)) < 0.4, rng.integers(60, 120, (90, 110)), 255).astype("uint8")
     voting = VOTING._replace(cell=16, min_votes=3, min_length=4.0)
-    stitches, found = Stitches.of(find_segments(normals, (0, 0), (0, 0, 90, 110), voting), 110, voting), []
+    stitches, found = OpenLines.of(find_segments(normals, (0, 0), (0, 0, 90, 110), voting), 110, voting), []
     exposure = dict(zip(stitches.pieces["rank"], rng.random(len(stitches.pieces)), strict=True))
     for limit in (share, share / 3, 0):
         exposed = np.array([exposure[rank] < limit for rank in stitches.pieces["rank"]], bool)

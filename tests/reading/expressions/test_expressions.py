@@ -6,7 +6,7 @@ import rasterio
 
 import tilestream as ts
 from tests.scenes import command, segment, speckle, stored, write_raster
-from tilestream.reading.expressions.grammar import MOST_CHARACTERS, MOST_DEPTH
+from tilestream.reading.expressions.grammar import MAX_CHARACTERS, MAX_DEPTH
 from tilestream.reading.expressions.operations import FUNCTIONS
 from tilestream.reading.options import Reading
 from tilestream.reading.sources import as_scene
@@ -138,11 +138,11 @@ def test_physical_values_and_each_bands_nodata(tmp_path):
         ("__import__('os').getcwd()", "no function '__import__'"),
         ("(red).real", "needs an operator"),
         ("1 + 1", "over the bands"),
-        ("(" * 999 + "red" + ")" * 999, f"over {MOST_DEPTH} deep"),
-        ("-" * 999 + "red", f"over {MOST_DEPTH} deep"),
-        ("red" + "**2" * 999, f"over {MOST_DEPTH} deep"),
+        ("(" * 999 + "red" + ")" * 999, f"over {MAX_DEPTH} deep"),
+        ("-" * 999 + "red", f"over {MAX_DEPTH} deep"),
+        ("red" + "**2" * 999, f"over {MAX_DEPTH} deep"),
         ("1<(" * 20 + "red" + ")<2" * 20, "operations, the limit"),
-        ("red+" * 1000 + "1", f"limit is {MOST_CHARACTERS:,}"),
+        ("red+" * 1000 + "1", f"limit is {MAX_CHARACTERS:,}"),
     ],
     ids=lambda text: text[:20],
 )

@@ -76,7 +76,7 @@ def test_members_that_lead_out_of_the_folder_are_not_unpacked(tmp_path, scratch)
 
 
 def test_an_archive_that_unpacks_beyond_the_limit_is_refused(tmp_path, scratch, monkeypatch):
-    monkeypatch.setattr(archives, "LEAST_ROOM", 10**5)
+    monkeypatch.setattr(archives, "MIN_ROOM", 10**5)
     write_raster(tmp_path / "in" / "scene.tif", np.ones((1000, 1000), "uint8"))
     result = command("info", shutil.make_archive(tmp_path / "a", "gztar", tmp_path / "in"))
     assert (result.exit_code, "unpacks to more than" in result.stderr) == (2, True)

@@ -176,8 +176,8 @@ def test_apply_keeps_a_time_axis_and_reads_only_the_dates_that_are_asked_for(cub
         return block
 
     model = step.fit(cube.isel(time=0))
-    watched = cube.copy(data=cube.data.map_blocks(noted, meta=cube.data._meta)).drop_attrs(deep=False)
-    result = model.apply(watched, nodata=0)
+    with_thumbnails = cube.copy(data=cube.data.map_blocks(noted, meta=cube.data._meta)).drop_attrs(deep=False)
+    result = model.apply(with_thumbnails, nodata=0)
     (array,) = result.values()
     assert dask.is_dask_collection(array)
     assert not read

@@ -4,7 +4,7 @@ from hypothesis import strategies as st
 
 from tests.scenes import run_job, seeds, tile_sizes
 from tilestream.methods.urban.hough import Voting, find_segments
-from tilestream.methods.urban.stitching import Stitches, draw_lines
+from tilestream.methods.urban.stitching import OpenLines, draw_lines
 from tilestream.steps.urban import joining
 from tilestream.storage.folder import Folder
 from tilestream.storage.records import Records
@@ -16,7 +16,7 @@ SHAPE = (100, 130)
 
 @given(seeds, tile_sizes(13, 50), st.booleans())
 def test_the_tree_and_the_rows_both_give_the_lines_of_the_whole_scene(monkeypatch, seed, tile, crowded):
-    monkeypatch.setattr(joining, "MOST_FROZEN", 0 if crowded else 10**9)
+    monkeypatch.setattr(joining, "MAX_FROZEN", 0 if crowded else 10**9)
     rng = np.random.default_rng(seed)
     normals = np.where(rng.random(SHAPE) < 0.3, rng.integers(0, 60, SHAPE), 255).astype("uint8")
     normals[:, 40] = 0
@@ -26,7 +26,7 @@ def test_the_tree_and_the_rows_both_give_the_lines_of_the_whole_scene(monkeypatc
     )
     for one in records.tiling:
         records.save(one, segments.compress(one.meets(segments["row"], segments["col"], segments["col"] + 1)))
-    stitches = Stitches.of(segments, SHAPE[1], VOTING)
+    stitches = OpenLines.of(segments, SHAPE[1], VOTING)
     whole, _ = stitches.stitched(np.zeros(len(stitches.pieces), bool), VOTING)
     crossing, count, _ = run_job(joining.join_segments(records, VOTING), records.tiling)
     assert count == len(whole)

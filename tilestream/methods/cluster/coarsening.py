@@ -8,7 +8,7 @@ import numpy as np
 
 from tilestream.kernels.compiling import kernel
 
-MOST_LANDMARKS = 2048
+MAX_LANDMARKS = 2048
 
 
 def occupied(places: np.ndarray) -> tuple[np.ndarray, np.ndarray, list[int]]:
@@ -50,7 +50,7 @@ class Landmarks(NamedTuple):
 
     @classmethod
     def of(cls, places: np.ndarray, labels: np.ndarray) -> Landmarks:
-        cells, _ = pool(places, MOST_LANDMARKS, max(1, int(np.ptp(places, axis=0).max()) // 64))
+        cells, _ = pool(places, MAX_LANDMARKS, max(1, int(np.ptp(places, axis=0).max()) // 64))
         keys, groups, lengths = occupied(np.column_stack([cells, labels]))
         middles = centres(places, np.ones(len(places)), groups)
         return cls(np.array(middles.T, np.float32, order="C"), keys % lengths[1] + labels.min())

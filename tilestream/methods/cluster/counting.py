@@ -1,6 +1,6 @@
 """The sparse histogram: pixels to cells, and cells to counts or to labels.
 
-A cell's key holds its place on each axis in a field of bits. Past `MOST_CELLS` the cells' side is doubled, as often as
+A cell's key holds its place on each axis in a field of bits. Past `MAX_CELLS` the cells' side is doubled, as often as
 it takes. A part of a scene never needs more doublings than the whole, so tiles may be merged in any order.
 """
 
@@ -14,8 +14,8 @@ import numpy as np
 from tilestream.kernels.compiling import inlined, kernel
 from tilestream.methods.cluster.coarsening import Landmarks
 
-MOST_CELLS = 2**16
-CELLS_BYTES = 16 * MOST_CELLS
+MAX_CELLS = 2**16
+CELLS_BYTES = 16 * MAX_CELLS
 TABLE_BYTES = 4 * CELLS_BYTES
 RUN = 1024
 """Pixels that are taken at once, so that their bands stay in the processor's cache."""
@@ -170,7 +170,7 @@ def three_bands(levels: np.ndarray, band: int, start: int) -> tuple[np.ndarray, 
 def _table(cells: int) -> np.ndarray:
     """An open hash table of (key, value) rows, which this many cells leave mostly empty."""
     slots = 16
-    while slots < 4 * min(cells, MOST_CELLS):
+    while slots < 4 * min(cells, MAX_CELLS):
         slots *= 2
     table = np.zeros((slots, 2), np.int64)
     table[:, 0] = EMPTY
@@ -208,7 +208,7 @@ def _fill(table: np.ndarray, cells: int, mask: int, keys: np.ndarray, counts: np
         key = keys[index] & mask
         slot = _slot(table, key)
         if table[slot, 0] != key:
-            if cells == MOST_CELLS:
+            if cells == MAX_CELLS:
                 return cells, index
             table[slot, 0] = key
             cells += 1

@@ -9,8 +9,8 @@ import numpy as np
 from tilestream.methods.cluster.coarsening import centres, covariance_of, pool
 from tilestream.methods.cluster.pca import principal_axes
 
-MOST_POINTS = 3000
-MOST_ROUNDS = 30
+MAX_POINTS = 3000
+MAX_ROUNDS = 30
 SETTLED = 2e-4
 """The gain of a round, in nats a pixel, below which a fit is finished."""
 CELL_BLUR = 1 / 3
@@ -67,7 +67,7 @@ class Pair(NamedTuple):
     @classmethod
     def of(cls, places: np.ndarray, counts: np.ndarray) -> Pair:
         whole = covariance_of(places, counts)
-        cells, side = pool(places, MOST_POINTS, max(1, int(np.sqrt(whole.diagonal().max()) / 8)))
+        cells, side = pool(places, MAX_POINTS, max(1, int(np.sqrt(whole.diagonal().max()) / 8)))
         points, counts = centres(places, counts, cells), np.bincount(cells, counts) / counts.sum()
         origin = counts @ points
         terms = terms_of(points - origin)
@@ -100,7 +100,7 @@ def terms_of(points: np.ndarray) -> np.ndarray:
 
 def _fit(terms: np.ndarray, counts: np.ndarray, belonging: np.ndarray, blur: np.ndarray) -> tuple[float, Gaussians]:
     likelihood = -np.inf
-    for _ in range(MOST_ROUNDS):
+    for _ in range(MAX_ROUNDS):
         gaussians = Gaussians.of(terms, belonging * counts, blur)
         belonging, logs = gaussians.explain(terms, blur)
         former, likelihood = likelihood, float(counts @ logs)

@@ -10,19 +10,19 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from tilestream.methods.cluster.coarsening import covariance_of
-from tilestream.methods.cluster.counting import MOST_CELLS, Cells, masks
+from tilestream.methods.cluster.counting import MAX_CELLS, Cells, masks
 from tilestream.methods.cluster.gaussian_split import Pair, log_density
 from tilestream.methods.cluster.mixture import refined
 from tilestream.methods.cluster.pca import principal_axes
-from tilestream.methods.cluster.tree import MOST_CLUSTERS, Node, Origin
-from tilestream.methods.cluster.valleys import DETAILS, Division, View, moored
+from tilestream.methods.cluster.tree import MAX_CLUSTERS, ClusterNode, Origin
+from tilestream.methods.cluster.valleys import DETAILS, Division, ProjectedCells, attach_loose_cells
 
 Form = Literal["full", "valleys", "flat"]
 
-MOST_STAGES = 24
-GROWTH_BYTES = (400 + 16 * MOST_STAGES) * 2 * MOST_CELLS
+MAX_STAGES = 24
+GROWTH_BYTES = (400 + 16 * MAX_STAGES) * 2 * MAX_CELLS
 """A grid with its neighbours, and the cells again at every stage, for both histograms."""
-FEWEST_PIXELS = 12
+MIN_PIXELS = 12
 SURE_PIXELS = 50
 """The smallest cluster counts as no more pixels than this, so that a larger scene does not give more clusters."""
 CRAMPED = 0.02
@@ -36,11 +36,11 @@ APART = 5
 EVEN = 0.3
 """Parts whose densities deviate by less than this, as logarithms, are slices of one thing."""
 LARGEST = 1 / 6
-"""The share of the pixels above which `Growth.halve` divides a cluster."""
+"""The share of the pixels above which `ClusterTree.halve` divides a cluster."""
 
 
 @dataclass(frozen=True)
-class Rules:
+class SplitRules:
     form: Form
     separability: float
     gain: float
@@ -52,7 +52,7 @@ class Rules:
 @dataclass
 class _Branch:
     histogram: Cells
-    """Its own cells, in order. After `Growth.mix`, this holds of the root and the leaves alone."""
+    """Its own cells, in order. After `ClusterTree.mix`, this holds of the root and the leaves alone."""
     origin: Origin
     separability: float
     detail: int
@@ -83,7 +83,7 @@ class _Branch:
         return kept
 
 
-class Chart(NamedTuple):
+class CellMap(NamedTuple):
     """The node to which each cell of one size belongs."""
 
     doublings: int
@@ -91,14 +91,14 @@ class Chart(NamedTuple):
     nodes: np.ndarray
 
 
-class Growth:
+class ClusterTree:
     """The tree of a histogram that is in order. A cluster whose cells are too large waits to be given finer ones."""
 
-    def __init__(self, cells: Cells, rules: Rules) -> None:
-        self.rules, self.room = rules, MOST_CLUSTERS - 1
+    def __init__(self, cells: Cells, rules: SplitRules) -> None:
+        self.rules, self.room = rules, MAX_CLUSTERS - 1
         self.unit = _pixels_to_a_count(cells.counts, rules.min_share)
         total = cells.counts.sum() / self.unit
-        self.least, self.least_gain = max(FEWEST_PIXELS, rules.min_share * total), max(CHANCE_GAIN, rules.gain * total)
+        self.least, self.least_gain = max(MIN_PIXELS, rules.min_share * total), max(CHANCE_GAIN, rules.gain * total)
         self.root = _Branch(cells, "scene", 0.0, 1, cells.axes)
         self.waiting: list[tuple[_Branch, int]] = []
         self._along_valleys(self.root, 0, may_wait=cells.doublings > 0)
@@ -141,16 +141,16 @@ class Growth:
                 leaf.histogram = cells.part(labels == number).in_order()
         self.root.children = self.root.pruned()
 
-    def tree(self) -> tuple[list[Node], list[Chart]]:
+    def tree(self) -> tuple[list[ClusterNode], list[CellMap]]:
         """The nodes, stage by stage, and their cells. A second chart divides the cells that the first leaves at 0."""
         queue: list[tuple[_Branch, int | None]] = [(self.root, None)]
         for number, (branch, _) in enumerate(queue):
             queue += [(child, number) for child in branch.children]
         numbers, coarse = {id(branch): number for number, (branch, _) in enumerate(queue)}, self.root.histogram
-        charts: list[Chart] = []
+        charts: list[CellMap] = []
         for doublings, leaves in {coarse.doublings: [], **self._leaves_by_cell_size()}.items():
             keys = coarse.keys if not charts else np.sort(np.concatenate([leaf.histogram.keys for leaf in leaves]))
-            charts.append(Chart(doublings, keys, np.zeros(keys.size, np.uint16)))
+            charts.append(CellMap(doublings, keys, np.zeros(keys.size, np.uint16)))
             for leaf in leaves:
                 charts[-1].nodes[np.searchsorted(keys, leaf.histogram.keys)] = numbers[id(leaf)]
         return [_node(branch, parent) for branch, parent in queue], charts
@@ -181,7 +181,7 @@ class Growth:
         kept = np.argsort(-sizes, kind="stable")[: self.room + 1]
         parts = np.full(sizes.size + 1, -1)
         parts[kept] = np.arange(kept.size)
-        labels = moored(branch.cells.places(), parts[division.labels])
+        labels = attach_loose_cells(branch.cells.places(), parts[division.labels])
         return division._replace(labels=labels, separabilities=division.separabilities[kept])
 
     def _between_shoulders(self, branch: _Branch, stage: int) -> None:
@@ -214,10 +214,10 @@ class Growth:
         return cells.counts / self.unit
 
     def _has_room(self, branch: _Branch, stage: int) -> bool:
-        return self.room > 0 and stage < MOST_STAGES and self._counts(branch.cells).sum() >= 2 * self.least
+        return self.room > 0 and stage < MAX_STAGES and self._counts(branch.cells).sum() >= 2 * self.least
 
-    def _view(self, branch: _Branch) -> View:
-        return View.of(branch.cells.places(), self._counts(branch.cells), self.rules.rotate)
+    def _view(self, branch: _Branch) -> ProjectedCells:
+        return ProjectedCells.of(branch.cells.places(), self._counts(branch.cells), self.rules.rotate)
 
     def _divide(self, branch: _Branch, division: Division, origins: list[Origin]) -> None:
         self.room -= len(origins) - 1
@@ -250,11 +250,11 @@ def _unevenness(parts: list[Cells]) -> float:
     return float(np.sqrt(np.cov(densities, aweights=[part.counts.sum() for part in parts], bias=True)))
 
 
-def _node(branch: _Branch, parent: int | None) -> Node:
+def _node(branch: _Branch, parent: int | None) -> ClusterNode:
     parts = [leaf.histogram for leaf in branch.leaves()]
     pixels = sum(int(cells.counts.sum()) for cells in parts)
     centre = np.sum([cells.counts @ (cells.places() + 0.5) * 2**cells.doublings for cells in parts], axis=0) / pixels
-    return Node(
+    return ClusterNode(
         parent=parent,
         origin=branch.origin,
         pixels=pixels,

@@ -26,14 +26,14 @@ class Neighbours(NamedTuple):
     """The number of axes on which the two differ, which is their squared distance."""
 
 
-class Grid(NamedTuple):
+class CellGrid(NamedTuple):
     """Occupied cells, in the order of their places."""
 
     counts: np.ndarray
     neighbours: Neighbours
 
     @classmethod
-    def of(cls, places: np.ndarray, counts: np.ndarray) -> tuple[Grid, np.ndarray]:
+    def of(cls, places: np.ndarray, counts: np.ndarray) -> tuple[CellGrid, np.ndarray]:
         """Pool the counts at whole (point, axis) places. Also gives each point's cell."""
         keys, cells, lengths = occupied(places)
         strides = np.cumprod(lengths[:0:-1], dtype=np.int64)[::-1]

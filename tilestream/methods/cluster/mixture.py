@@ -10,12 +10,12 @@ from tilestream.methods.cluster.coarsening import centres, covariance_of, pool
 from tilestream.methods.cluster.gaussian_split import CELL_BLUR, Gaussians, terms_of
 
 ROUNDS = 20
-MOST_POOLS = 12_000
-MOST_ENTRIES = 1_000_000
+MAX_POOLS = 12_000
+MAX_ENTRIES = 1_000_000
 """Of a table of Gaussians by pools or cells."""
 WIDENING = 0.04
 """Each Gaussian is widened by this share of the whole's deviation, so that slivers of one cover give way to one."""
-MOST_WIDENING = 0.5
+MAX_WIDENING = 0.5
 """But by no more than this share of a typical cluster's, since clouds make the whole far wider than the land."""
 
 
@@ -24,11 +24,11 @@ def refined(places: np.ndarray, counts: np.ndarray, labels: np.ndarray, least: f
     parts = int(labels.max()) + 1
     pools, total, lengths = np.empty(len(labels), np.int64), 0, []
     for inside in (labels == part for part in range(parts)):
-        own, _ = pool(places[inside], min(MOST_POOLS, MOST_ENTRIES // parts) // parts or 1)
+        own, _ = pool(places[inside], min(MAX_POOLS, MAX_ENTRIES // parts) // parts or 1)
         pools[inside], total = total + own, total + own.max() + 1
         lengths.append(_length(places[inside], counts[inside]))
     typical = np.exp(np.average(np.log(lengths), weights=np.bincount(labels, counts)))
-    widening = min(WIDENING * _length(places, counts), MOST_WIDENING * typical)
+    widening = min(WIDENING * _length(places, counts), MAX_WIDENING * typical)
     terms = terms_of(places - np.average(places, axis=0, weights=counts))
     pooled, sizes = centres(terms.T, counts, pools).T, np.bincount(pools, counts)
     # A cell's pixels are spread evenly over it.
@@ -41,7 +41,7 @@ def refined(places: np.ndarray, counts: np.ndarray, labels: np.ndarray, least: f
         belonging, _ = gaussians.explain(pooled, cell)
     coefficients, batches = (
         gaussians.coefficients(cell),
-        np.array_split(terms.T, len(places) * parts // MOST_ENTRIES + 1),
+        np.array_split(terms.T, len(places) * parts // MAX_ENTRIES + 1),
     )
 
     def likeliest(among: np.ndarray) -> np.ndarray:

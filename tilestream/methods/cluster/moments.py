@@ -64,20 +64,20 @@ def _spacing(gaps: np.ndarray) -> float:
     return float(wide) if wide <= 2 * narrow + 1 else 1.0
 
 
-class Tally(NamedTuple):
+class LabelSums(NamedTuple):
     """For each label: its pixels, then the sum of each band, then the sum of each band's squares."""
 
     sums: np.ndarray
 
     @classmethod
-    def of(cls, levels: np.ndarray, labels: np.ndarray, count: int) -> Tally:
+    def of(cls, levels: np.ndarray, labels: np.ndarray, count: int) -> LabelSums:
         """Labels of `count` or more are left out."""
         pixels, sums = _sum_by_label(levels, labels, count)
         columns = np.column_stack([pixels, *sums[:, :, : len(levels)]])
         return cls(_widen(columns.reshape(count + 1, TABLES, -1).sum(axis=1)[:count]))
 
-    def merged(self, other: Tally) -> Tally:
-        return Tally(self.sums + other.sums)
+    def merged(self, other: LabelSums) -> LabelSums:
+        return LabelSums(self.sums + other.sums)
 
     def statistics(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Pixels, means and standard deviations. A label with no pixel has NaN."""

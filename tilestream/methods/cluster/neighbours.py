@@ -15,7 +15,7 @@ from tilestream.kernels.compiling import kernel
 
 APART = 2
 """The distance between neighbours. Pixels that touch share the sensor's blur, or come from one coarser pixel."""
-MOST_COMPARED = 100
+MAX_COMPARED = 100
 """The work grows with the fourth power of the clusters."""
 IDLE = 0.04
 """Two clusters are always joined if less than this share of their distinction carries over to the neighbours."""

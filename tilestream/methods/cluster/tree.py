@@ -6,14 +6,14 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-MOST_CLUSTERS = 1000
+MAX_CLUSTERS = 1000
 
 Origin = Literal["scene", "valley", "rest", "shoulder", "half"]
 """The root; well separated from its sisters; the poorly separated together; one of two Gaussians; or merely a half."""
 
 
 @dataclass(frozen=True)
-class Node:
+class ClusterNode:
     parent: int | None
     """The place in the tree of an earlier node."""
     origin: Origin
@@ -26,7 +26,7 @@ class Node:
     """Its mean place on the scene's axes, in cells."""
 
 
-class Cut(NamedTuple):
+class TreeCut(NamedTuple):
     labels: np.ndarray
     """Each node's cluster, from 1 by falling size. It is 0 for the background, and for nodes above the cut."""
     nodes: list[int]
@@ -35,7 +35,7 @@ class Cut(NamedTuple):
     """The lowest node above all of each cluster's own."""
 
 
-def lineages(tree: Sequence[Node]) -> list[list[int]]:
+def lineages(tree: Sequence[ClusterNode]) -> list[list[int]]:
     """For each node, the way down to it from the root. Its stage is the number of steps."""
     ways: list[list[int]] = []
     for number, node in enumerate(tree):
@@ -44,8 +44,12 @@ def lineages(tree: Sequence[Node]) -> list[list[int]]:
 
 
 def cut(
-    tree: Sequence[Node], stage: int | None, most: int | None, fold_back: bool, joins: Iterable[tuple[int, int]] = ()
-) -> Cut:
+    tree: Sequence[ClusterNode],
+    stage: int | None,
+    most: int | None,
+    fold_back: bool,
+    joins: Iterable[tuple[int, int]] = (),
+) -> TreeCut:
     """The clusters at a stage, with some pairs of leaves joined, and then others until there are at most so many.
 
     With `fold_back`, a poorly separated region that is divided no further joins the background.
@@ -60,14 +64,14 @@ def cut(
     groups = _joined(tree, groups, most)
     groups.sort(key=lambda group: -sum(tree[number].pixels for number in group))
     label_of = {number: label for label, group in enumerate(groups, 1) for number in group}
-    return Cut(
+    return TreeCut(
         np.array([label_of.get(way[-1], 0) for way in ways]),
         [max(group, key=lambda number: tree[number].pixels) for group in groups],
         [max(set.intersection(*(set(ways[number][:-1]) for number in group)), default=None) for group in groups],
     )
 
 
-def _joined(tree: Sequence[Node], groups: list[list[int]], most: int | None) -> list[list[int]]:
+def _joined(tree: Sequence[ClusterNode], groups: list[list[int]], most: int | None) -> list[list[int]]:
     """Ward's rule: each time, join the two whose union adds the least squared error."""
     if most is None or most >= len(groups):
         return groups

@@ -8,14 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from tilestream.methods.cluster.coarsening import Landmarks, covariance_of
-from tilestream.methods.cluster.hill_climbing import Grid
+from tilestream.methods.cluster.hill_climbing import CellGrid
 from tilestream.methods.cluster.pca import FINEST_DETAIL, SPAN, dimension, principal_axes
 
 DETAILS = FINEST_DETAIL / np.sqrt(2) ** np.arange(11)[::-1]
 """From 8 to 255."""
-MOST_AXES = 4
+MAX_AXES = 4
 """A cell has 3^d - 1 neighbours, and ever fewer pixels."""
-MOST_ADRIFT = 0.05
+MAX_ADRIFT = 0.05
 """A detail that leaves more of the pixels than this on slight islands is too fine for them."""
 THIN = 4
 """A cloud of cells is thin if it is this many times longer than it is wide."""
@@ -31,7 +31,7 @@ class Division(NamedTuple):
     dimension: int
 
 
-class View(NamedTuple):
+class ProjectedCells(NamedTuple):
     """A region's cells along the axes on which it is widest."""
 
     places: np.ndarray
@@ -41,14 +41,14 @@ class View(NamedTuple):
     """The least side of a cell, in the histogram's own cells."""
 
     @classmethod
-    def of(cls, places: np.ndarray, counts: np.ndarray, rotate: bool) -> View:
+    def of(cls, places: np.ndarray, counts: np.ndarray, rotate: bool) -> ProjectedCells:
         covariance = covariance_of(places, counts)
         if rotate and len(covariance) > 1:
             spreads, axes = principal_axes(covariance)
             # A turned grid catches uneven numbers of the histogram's cells, unless its own are larger.
-            return cls(np.rint(places @ axes[:MOST_AXES].T).astype(np.int64), counts, spreads, 2)
+            return cls(np.rint(places @ axes[:MAX_AXES].T).astype(np.int64), counts, spreads, 2)
         order = np.argsort(-covariance.diagonal(), kind="stable")
-        return cls(places[:, order[:MOST_AXES]], counts, np.sqrt(covariance.diagonal()[order]), 1)
+        return cls(places[:, order[:MAX_AXES]], counts, np.sqrt(covariance.diagonal()[order]), 1)
 
     def side(self, detail: float) -> int:
         """Sides are whole, so that each cell pools equally many of the histogram's."""
@@ -81,26 +81,26 @@ class View(NamedTuple):
         for side in dict.fromkeys(self.side(one) for one in ([detail] if detail else DETAILS)):
             grid, cells = self._grid(side)
             labels, separabilities = grid.clusters(least)
-            if not detail and grid.counts[labels < 0].sum() > MOST_ADRIFT * grid.counts.sum():
+            if not detail and grid.counts[labels < 0].sum() > MAX_ADRIFT * grid.counts.sum():
                 return
             yield self._division(labels[cells], separabilities, side)
 
-    def _grid(self, side: int) -> tuple[Grid, np.ndarray]:
-        places = self.places[:, : dimension(self.spreads, side, MOST_AXES)] // side
+    def _grid(self, side: int) -> tuple[CellGrid, np.ndarray]:
+        places = self.places[:, : dimension(self.spreads, side, MAX_AXES)] // side
         if places.shape[1] > 2 and self.spreads[0] < THIN * self.spreads[1]:
-            return Grid.of(places, self.counts)
+            return CellGrid.of(places, self.counts)
         # A flat or thin cloud has no way round a cell that is empty by chance, so the empty neighbours take part.
         step = np.eye(1, places.shape[1], dtype=np.int64)
         counts = np.pad(self.counts, (0, 2 * len(places)))
-        grid, cells = Grid.of(np.vstack([places, places - step, places + step]), counts)
+        grid, cells = CellGrid.of(np.vstack([places, places - step, places + step]), counts)
         return grid, cells[: len(places)]
 
     def _division(self, labels: np.ndarray, separabilities: np.ndarray, side: int) -> Division:
         detail = max(1, round(SPAN * self.spreads[0] / side))
-        return Division(labels, separabilities, detail, dimension(self.spreads, side, MOST_AXES))
+        return Division(labels, separabilities, detail, dimension(self.spreads, side, MAX_AXES))
 
 
-def moored(places: np.ndarray, labels: np.ndarray) -> np.ndarray:
+def attach_loose_cells(places: np.ndarray, labels: np.ndarray) -> np.ndarray:
     """The labels with each -1 replaced by that of the nearest cluster."""
     adrift, labels = labels < 0, labels.copy()
     if adrift.any():

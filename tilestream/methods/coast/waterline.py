@@ -15,9 +15,9 @@ from tilestream.methods.modes import TRIM, Valley, find_valleys, main_mode
 
 Cover = Literal["water", "land"]
 
-LEAST_PIXELS = 400
+MIN_PIXELS = 400
 """Fewer than this cannot show modes."""
-LEAST_CONTRAST = 0.08
+MIN_CONTRAST = 0.08
 """Land is brighter than water by more than this share."""
 TAIL = 6
 """Standard deviations from the only mode, beyond which a few pixels are a class of their own."""
@@ -45,7 +45,7 @@ class Evidence:
         cover = self._cover(mode, spread)
         if is_constant(self.histogram):
             return cover
-        if self.histogram.total < LEAST_PIXELS:
+        if self.histogram.total < MIN_PIXELS:
             return otsu(self.histogram)
         valleys = find_valleys(self.histogram, patch=max(4 * np.pi * self.sigma**2, 1))
         if cover == "land" and not self.index and spread > 0.15 * abs(mode):
@@ -66,7 +66,7 @@ class Evidence:
             valleys = [one for one in valleys if one.below < (0 if one.depth > 1 else WET_INDEX)]
             valleys = [one for one in valleys if one.above > DRY_INDEX]
         else:
-            valleys = [one for one in valleys if one.above - one.below > LEAST_CONTRAST * abs(one.below)]
+            valleys = [one for one in valleys if one.above - one.below > MIN_CONTRAST * abs(one.below)]
         if not valleys:
             return []
         darkest, brightest = valleys[0].below, valleys[-1].above

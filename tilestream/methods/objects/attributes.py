@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from tilestream.kernels.compiling import inlined, kernel, wide
-from tilestream.methods.objects.component_tree import Tree
+from tilestream.methods.objects.component_tree import MaxTree
 
 _MOMENTS = ("row", "col", "row_row", "col_col", "row_col")
 SHAPE = np.dtype(
@@ -31,7 +31,7 @@ _DOWN, _ACROSS = (np.rint(_UNIT * part(_ANGLES)).astype(np.int32) for part in (n
 _NOWHERE = np.iinfo(np.int32).min
 
 
-def measure(tree: Tree, relief: np.ndarray) -> np.ndarray:
+def measure(tree: MaxTree, relief: np.ndarray) -> np.ndarray:
     """The `SHAPE` of each node."""
     depths = _depths(tree.nodes)
     rows = int(depths.max(initial=0)) + 1
@@ -54,7 +54,7 @@ def _depths(nodes: np.ndarray) -> np.ndarray:
 
 @kernel
 def _measure(
-    tree: Tree,
+    tree: MaxTree,
     depths: np.ndarray,
     done: np.ndarray,
     relief: np.ndarray,

@@ -29,13 +29,13 @@ Part = tuple[slice, slice]
 _ONE, _HALF = np.uint64(1), np.uint64(32)
 
 
-class Tree(NamedTuple):
+class MaxTree(NamedTuple):
     order: np.ndarray
     """The flooded pixels, as flat indices into the relief."""
     nodes: np.ndarray
     """Each comes straight after its descendants. A root's parent is -1."""
 
-    def groves(self, size: int) -> Iterator[Tree]:
+    def groves(self, size: int) -> Iterator[MaxTree]:
         """Whole subtrees, about `size` nodes at a time, so that what is computed for each node stays in the cache."""
         ends = np.flatnonzero(self.nodes["parent"] < 0) + 1
         first = 0
@@ -43,7 +43,7 @@ class Tree(NamedTuple):
             end = int(ends[min(int(np.searchsorted(ends, first + size)), len(ends) - 1)])
             nodes = self.nodes.take(np.arange(first, end))
             nodes["parent"] = np.maximum(nodes["parent"] - first, -1)
-            yield Tree(self.order, nodes)
+            yield MaxTree(self.order, nodes)
             first = end
 
 
@@ -57,19 +57,21 @@ def relief_of(levels: np.ndarray, valid: np.ndarray) -> np.ndarray:
     return relief
 
 
-def grow_tree(relief: np.ndarray, min_area: int, max_area: int, part: Part = np.s_[:, :], rise: int = 1) -> Tree:
+def grow_tree(relief: np.ndarray, min_area: int, max_area: int, part: Part = np.s_[:, :], rise: int = 1) -> MaxTree:
     """The components whose areas lie in a range: all those that touch a part of the image, and some others.
 
     A root is left out, with its descendants, unless one of them stands `rise` above its foot.
     """
     (top, bottom, _), (left, right, _) = (span.indices(size - 2) for size, span in zip(relief.shape, part, strict=True))
     heights, land = _ranked(relief.reshape(-1))
-    tree, box = Tree(np.empty(land.size, np.uint32), np.empty(land.size, NODE)), (top + 1, left + 1, bottom, right)
-    shore, unfinished = _Shore.of(land.size, len(heights)), np.zeros((2, len(heights) + 1), np.int64)
+    tree, box = MaxTree(np.empty(land.size, np.uint32), np.empty(land.size, NODE)), (top + 1, left + 1, bottom, right)
+    shore, unfinished = _Boundary.of(land.size, len(heights)), np.zeros((2, len(heights) + 1), np.int64)
     floors = np.zeros(relief.shape[1], np.int64)
     flooded, count = _flood(relief, land, box, (min_area, max_area, rise), shore, tree, floors, *unfinished)
     _link(tree.nodes[:count], heights)
-    return Tree(tree.order[:flooded], _rising(tree.nodes[:count], rise) if count and rise > 1 else tree.nodes[:count])
+    return MaxTree(
+        tree.order[:flooded], _rising(tree.nodes[:count], rise) if count and rise > 1 else tree.nodes[:count]
+    )
 
 
 def _rising(nodes: np.ndarray, rise: int) -> np.ndarray:
@@ -92,7 +94,7 @@ def _ranked(relief: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.flatnonzero(used).astype(np.int16), land
 
 
-class _Shore(NamedTuple):
+class _Boundary(NamedTuple):
     """The pixels beside the water, in a stack for each height."""
 
     entries: np.ndarray
@@ -102,7 +104,7 @@ class _Shore(NamedTuple):
     """A bit for each stack that is not empty."""
 
     @classmethod
-    def of(cls, pixels: int, heights: int) -> _Shore:
+    def of(cls, pixels: int, heights: int) -> _Boundary:
         entries = np.empty(pixels, np.uint64)
         entries[0] = 0
         return cls(entries, np.zeros(heights, np.uint64), np.zeros(heights // 64 + 1, np.uint64))
@@ -117,8 +119,8 @@ def _flood(
     land: np.ndarray,
     box: tuple[int, int, int, int],
     limits: tuple[int, int, int],
-    shore: _Shore,
-    tree: Tree,
+    shore: _Boundary,
+    tree: MaxTree,
     floors: np.ndarray,
     heights: np.ndarray,
     starts: np.ndarray,

@@ -11,10 +11,10 @@ from tilestream.methods.blur import blur, blur_radius
 from tilestream.methods.labelling import Runs
 from tilestream.methods.levels import COARSEST, FINE_TOP, LEVELS, TOP, Scale
 from tilestream.methods.objects.attributes import SHAPE, measure
-from tilestream.methods.objects.component_tree import Part, Tree, grow_tree, relief_of
+from tilestream.methods.objects.component_tree import MaxTree, Part, grow_tree, relief_of
 from tilestream.methods.objects.integration import integrate
 from tilestream.methods.objects.runs import runs_of
-from tilestream.methods.objects.selection import Rules, count_slices
+from tilestream.methods.objects.selection import SelectionRules, count_slices
 
 SURROUNDINGS = 32
 """The width of the frame round an object's box in which the clutter is measured."""
@@ -50,8 +50,8 @@ class Image(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Detector:
-    rules: Rules
+class ObjectDetector:
+    rules: SelectionRules
     polarities: tuple[str, ...]
     sigma: float = 0
     window: int = 1
@@ -103,7 +103,7 @@ class Detector:
 
     def _versions(
         self, flooded: np.ndarray, relief: np.ndarray, inside: np.ndarray | None, part: Part, rise: int = 1
-    ) -> Iterator[tuple[Tree, np.ndarray, np.ndarray]]:
+    ) -> Iterator[tuple[MaxTree, np.ndarray, np.ndarray]]:
         """The components of `flooded` a grove at a time, with their shapes on `relief` and whether they pass."""
         tree = grow_tree(flooded, self.rules.min_area, self.rules.max_area, part, rise)
         strays = None if inside is None else _count_strays(tree.order, np.pad(inside, 1).reshape(-1))

@@ -12,12 +12,12 @@ import numpy as np
 from tilestream.kernels.compiling import kernel
 from tilestream.methods.objects.component_tree import HEIGHTS
 
-LEAST_SURROUNDED = 0.4
+MIN_SURROUNDED = 0.4
 """The share of the ring round an object's box that must be data. In a corner of the scene it is a half."""
 
 
 @dataclass(frozen=True)
-class Rules:
+class SelectionRules:
     """Sizes are in pixels, and persistence in grey levels."""
 
     criterion: str
@@ -105,7 +105,7 @@ def _is_ground(shapes: np.ndarray, relief: np.ndarray) -> np.ndarray:
                 known += int(relief[top - 1, col] > 0) + int(relief[top + rows, col] > 0)
             for row in range(top, top + rows):
                 known += int(relief[row, left - 1] > 0) + int(relief[row, left + cols] > 0)
-            hemmed[index] = known < LEAST_SURROUNDED * 2 * (rows + cols)
+            hemmed[index] = known < MIN_SURROUNDED * 2 * (rows + cols)
     return hemmed
 
 

@@ -29,7 +29,7 @@ _GRADE_SHIFT, _FIRST_GRADE = 52 - 6, 64 * (1023 - 102)
 STRENGTH, LENGTH, PLACE = range(3)
 
 
-class Graph(NamedTuple):
+class RegionGraph(NamedTuple):
     """Regions, and the boundaries between them."""
 
     sizes: np.ndarray
@@ -39,7 +39,7 @@ class Graph(NamedTuple):
     """(boundary, 3) as int64: its summed STRENGTH, its LENGTH, and the highest PLACE along it, which breaks ties."""
 
 
-class Merges(NamedTuple):
+class RegionMerges(NamedTuple):
     """A forest over the regions. Those of its links that are no dearer than some grade give the segments there."""
 
     into: np.ndarray
@@ -48,21 +48,21 @@ class Merges(NamedTuple):
     """The grade of that merge's cost, or GRADES."""
 
 
-def contract(graph: Graph, groups: np.ndarray, count: int) -> Graph:
+def contract(graph: RegionGraph, groups: np.ndarray, count: int) -> RegionGraph:
     """The graph of some groups of regions, with one boundary for each pair. Regions of group -1 are left out."""
     sizes = np.zeros(count + 1, np.int64)
     np.add.at(sizes, groups, graph.sizes)
-    return Graph(sizes[:-1], *_pool(groups.astype(np.int32)[graph.ends], graph.boundaries, count))
+    return RegionGraph(sizes[:-1], *_pool(groups.astype(np.int32)[graph.ends], graph.boundaries, count))
 
 
-def merge(graph: Graph, frozen: np.ndarray, least: int) -> Merges:
+def merge(graph: RegionGraph, frozen: np.ndarray, least: int) -> RegionMerges:
     """Make every merge that is sure, cheapest first, in a graph with one boundary for each pair.
 
     `frozen` marks the regions that may reach beyond the graph, and gains those that must wait for them. What is then
     frozen has been merged into nothing.
     """
     lists = _Lists(graph.ends.flatten(), *_thread(graph.ends.reshape(-1), len(frozen)))
-    return Merges(*_merge(graph.sizes.copy(), graph.boundaries.copy(), lists, frozen, least))
+    return RegionMerges(*_merge(graph.sizes.copy(), graph.boundaries.copy(), lists, frozen, least))
 
 
 def grade_cost(grade: int) -> float:
@@ -75,7 +75,7 @@ def highest_grade(cost: float) -> int:
     return min(_grade(cost), GRADES) - 1
 
 
-def roots(merges: Merges, grade: int = GRADES) -> np.ndarray:
+def roots(merges: RegionMerges, grade: int = GRADES) -> np.ndarray:
     """For each region, the one that it has become part of by the merges up to a grade."""
     return _flatten(np.where(merges.grades <= grade, merges.into, np.arange(len(merges.into), dtype=np.int32)))
 

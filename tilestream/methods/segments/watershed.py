@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tilestream.kernels.compiling import inlined, kernel
-from tilestream.methods.segments.merging import LENGTH, PLACE, STRENGTH, Graph, contract
+from tilestream.methods.segments.merging import LENGTH, PLACE, STRENGTH, RegionGraph, contract
 
 HALO = 2
 ABSENT = 2**31 - 1
@@ -22,7 +22,7 @@ _PLACES = 2**63 - 1
 class Basins(NamedTuple):
     labels: np.ndarray
     """(row, col) as int32, from 0 in raster order, and -1 where a pixel is not valid."""
-    graph: Graph
+    graph: RegionGraph
     below: np.ndarray
     beside: np.ndarray
     """The boundary under each pixel of the last row, and right of the last column. Its strength may be SAME_BASIN."""
@@ -32,7 +32,7 @@ def find_basins(heights: np.ndarray, top: int, left: int) -> Basins:
     """The basins of int32 heights from 1, less a HALO. Their first pixel lies at `top` and `left` in the scene."""
     across, down = _walls(heights, _drains(heights))
     labels, sizes = _label(heights[HALO:-HALO, HALO:-HALO] != ABSENT, across, down)
-    pixelwise = Graph(sizes, *_boundaries(labels, across, down, top, left))
+    pixelwise = RegionGraph(sizes, *_boundaries(labels, across, down, top, left))
     rows, cols = top + np.arange(labels.shape[0]), left + np.arange(labels.shape[1])
     below = np.column_stack([down[-1], np.ones_like(cols), place(rows[-1], cols, 1)])
     beside = np.column_stack([across[:, -1], np.ones_like(rows), place(rows, cols[-1], 0)])

@@ -22,7 +22,7 @@ _WARD, _ARIFIN = 0, 1
 _COUNT, _SUM, _ERROR = 0, 1, 2
 
 
-class Merges(NamedTuple):
+class LevelMerges(NamedTuple):
     """The partitions for every number of classes."""
 
     borders: np.ndarray
@@ -35,10 +35,10 @@ class Merges(NamedTuple):
         return np.sort(np.append(self.borders[: classes - 1], 0))
 
 
-def merge_levels(values: np.ndarray, counts: np.ndarray, criterion: str) -> Merges:
+def merge_levels(values: np.ndarray, counts: np.ndarray, criterion: str) -> LevelMerges:
     clusters = np.zeros((values.size, 3))
     clusters[:, _COUNT], clusters[:, _SUM] = counts, counts * (values - values[values.size // 2])
-    return Merges(*_merge(clusters, float(counts.sum()), CRITERIA.index(criterion)))
+    return LevelMerges(*_merge(clusters, float(counts.sum()), CRITERIA.index(criterion)))
 
 
 @kernel

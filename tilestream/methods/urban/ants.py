@@ -29,7 +29,7 @@ COLONY_BYTES = 50
 """For each pixel."""
 
 
-class Rules(NamedTuple):
+class ColonyRules(NamedTuple):
     iterations: int
     alpha: float
     evaporation: float
@@ -80,7 +80,7 @@ def run_colony(
     brightness: np.ndarray,
     gradient: np.ndarray,
     valid: np.ndarray,
-    rules: Rules,
+    rules: ColonyRules,
     key: tuple[int, int, int],
     wanted: tuple[slice, slice],
     gain: np.ndarray | None = None,
@@ -145,7 +145,7 @@ def _crowd(ants: np.ndarray, heading: int, time: int, remaining: int, row: int, 
 
 
 @kernel
-def _settle(colony: Colony, valid: np.ndarray, rules: Rules, key: tuple[int, int, int], dice: np.ndarray) -> None:
+def _settle(colony: Colony, valid: np.ndarray, rules: ColonyRules, key: tuple[int, int, int], dice: np.ndarray) -> None:
     """Weigh every step, and put an ant with a random heading on every valid pixel."""
     rows, cols = valid.shape
     for row in range(rows):
@@ -181,7 +181,7 @@ def _weigh(
 @kernel
 def _run(
     colony: Colony,
-    rules: Rules,
+    rules: ColonyRules,
     key: tuple[int, int, int],
     notes: np.ndarray,
     objective: np.ndarray,
@@ -225,7 +225,7 @@ def _deal(ants: float, left: float, ahead: float, right: float, bits: np.uint32)
 
 
 @inlined
-def _move(colony: Colony, rules: Rules, time: int, row: int, left: int, right: int, notes: np.ndarray) -> None:
+def _move(colony: Colony, rules: ColonyRules, time: int, row: int, left: int, right: int, notes: np.ndarray) -> None:
     """Turn the ants in part of a row to their new headings.
 
     For each pixel, `notes` brings its random bits and takes away the expected length of its ants' steps.
@@ -264,7 +264,7 @@ def _three_rows(plane: np.ndarray, row: int, left: int) -> tuple[np.ndarray, np.
 
 
 @inlined
-def _lay(colony: Colony, rules: Rules, time: int, row: int, left: int, right: int) -> None:
+def _lay(colony: Colony, rules: ColonyRules, time: int, row: int, left: int, right: int) -> None:
     """Evaporate the pheromone in part of a row, and add the deposits of the ants that have just arrived."""
     remaining, kept, deposit = rules.iterations - time, np.float32(1 - rules.evaporation), np.float32(rules.deposit)
     east = _crowd(colony.ants, EAST, time, remaining, row, left, right)

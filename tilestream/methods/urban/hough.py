@@ -36,7 +36,7 @@ class Voting(NamedTuple):
     max_gap: int
 
 
-class Desk(NamedTuple):
+class HoughBuffers(NamedTuple):
     """The arrays that serve one cell after another. A line is a number: `angle * distances + distance`."""
 
     normals: np.ndarray
@@ -61,7 +61,7 @@ class Desk(NamedTuple):
     """The pixels at each step of a walk."""
 
     @classmethod
-    def of(cls, voting: Voting) -> Desk:
+    def of(cls, voting: Voting) -> HoughBuffers:
         side, angles = voting.cell + 2 * MARGIN, round(180 / voting.theta_step)
         spread, distances = round(VOTING_ANGLE * angles / 180), 2 * int(side * 0.5**0.5 / voting.rho_step + 2) + 1
         pixels, lines = side * side, angles * distances
@@ -94,13 +94,13 @@ def find_segments(
     `directions` holds each edge pixel's normal in degrees from 0 to 179, and more than that elsewhere. It starts at
     the scene's pixel `corner`, and covers all of the scene within `MARGIN` of the box.
     """
-    desk, found = Desk.of(voting), [np.empty(0, np.uint8)]
+    buffers, found = HoughBuffers.of(voting), [np.empty(0, np.uint8)]
     cols = np.arange(cells[1], cells[3], voting.cell)
-    segments = np.zeros(2 * desk.x.size, SEGMENT)
+    segments = np.zeros(2 * buffers.x.size, SEGMENT)
     for row in range(cells[0], cells[2], voting.cell):
         done = 0
         while done < len(cols):
-            searched, count = _search_cells(desk, directions, corner, row, cols[done:], voting, segments)
+            searched, count = _search_cells(buffers, directions, corner, row, cols[done:], voting, segments)
             found.append(segments[:count].view(np.uint8).copy())
             done += searched
     return np.concatenate(found).view(SEGMENT)
@@ -108,7 +108,7 @@ def find_segments(
 
 @kernel
 def _search_cells(
-    desk: Desk,
+    buffers: HoughBuffers,
     directions: np.ndarray,
     corner: tuple[int, int],
     row: int,
@@ -118,19 +118,21 @@ def _search_cells(
 ) -> tuple[int, int]:
     """Take a row's cells while there is room for a segment a pixel. Returns the number of cells, and of segments."""
     searched = count = 0
-    while searched < cols.size and count + desk.x.size <= segments.size:
-        pixels = _gather(desk, directions, row - corner[0], cols[searched] - corner[1], voting.cell)
-        _fill_ballots(desk, pixels, voting.rho_step)
-        count += _search(desk, _vote(desk, pixels, voting.min_votes), row, cols[searched], voting, segments[count:])
+    while searched < cols.size and count + buffers.x.size <= segments.size:
+        pixels = _gather(buffers, directions, row - corner[0], cols[searched] - corner[1], voting.cell)
+        _fill_ballots(buffers, pixels, voting.rho_step)
+        count += _search(
+            buffers, _vote(buffers, pixels, voting.min_votes), row, cols[searched], voting, segments[count:]
+        )
         searched += 1
     return searched, count
 
 
 @kernel
-def _gather(desk: Desk, directions: np.ndarray, top: int, left: int, cell: int) -> Any:
+def _gather(buffers: HoughBuffers, directions: np.ndarray, top: int, left: int, cell: int) -> Any:
     """List the edge pixels of a cell and its margin, in order of direction, and count them."""
     first_row, first_col = max(top - MARGIN, 0), max(left - MARGIN, 0)
-    found, firsts, count = desk.members, desk.firsts, np.uint64(0)
+    found, firsts, count = buffers.members, buffers.firsts, np.uint64(0)
     for row in range(first_row, min(top + cell + MARGIN, directions.shape[0])):
         line, row_bits = directions[row, first_col : left + cell + MARGIN], (row - first_row) << 20
         for col in range(line.size):
@@ -146,24 +148,24 @@ def _gather(desk: Desk, directions: np.ndarray, top: int, left: int, cell: int) 
     for pixel in found[:count]:
         place = firsts[(pixel & 255) + 1]
         firsts[(pixel & 255) + 1] += 1
-        desk.x[place] = (pixel >> 8 & 4095) + first_col - left - cell // 2
-        desk.y[place] = (pixel >> 20) + first_row - top - cell // 2
+        buffers.x[place] = (pixel >> 8 & 4095) + first_col - left - cell // 2
+        buffers.y[place] = (pixel >> 20) + first_row - top - cell // 2
     return np.int64(count)
 
 
 @kernel
-def _fill_ballots(desk: Desk, pixels: int, rho_step: float) -> None:
+def _fill_ballots(buffers: HoughBuffers, pixels: int, rho_step: float) -> None:
     """Each pixel picks its line at the angle nearest to its own direction, and at each angle within the spread."""
-    angles, distances = desk.normals.size, desk.distances
+    angles, distances = buffers.normals.size, buffers.distances
     own, (outward, sideways) = np.empty(pixels, np.int32), np.empty((2, pixels), np.float32)
     for direction in range(180):
         angle = (direction * angles + 90) // 180
-        back = (desk.normals[angle].conjugate() if angle < angles else -1 + 0j) * (1 / rho_step)
-        for pixel in range(desk.firsts[direction], desk.firsts[direction + 1]):
-            point = complex(desk.x[pixel], desk.y[pixel]) * back
+        back = (buffers.normals[angle].conjugate() if angle < angles else -1 + 0j) * (1 / rho_step)
+        for pixel in range(buffers.firsts[direction], buffers.firsts[direction + 1]):
+            point = complex(buffers.x[pixel], buffers.y[pixel]) * back
             own[pixel], outward[pixel], sideways[pixel] = angle, point.real, point.imag
-    for turn in range(-desk.spread, desk.spread + 1):
-        normal, ballots = desk.normals[abs(turn)], desk.ballots[turn + desk.spread]
+    for turn in range(-buffers.spread, buffers.spread + 1):
+        normal, ballots = buffers.normals[abs(turn)], buffers.ballots[turn + buffers.spread]
         cosine, sine = np.float32(normal.real), np.float32(normal.imag * np.sign(turn))
         for pixel in range(pixels):
             angle, rho = own[pixel] + turn, np.int32(np.rint(outward[pixel] * cosine + sideways[pixel] * sine))
@@ -173,69 +175,72 @@ def _fill_ballots(desk: Desk, pixels: int, rho_step: float) -> None:
 
 
 @kernel
-def _vote(desk: Desk, pixels: int, min_votes: int) -> int:
+def _vote(buffers: HoughBuffers, pixels: int, min_votes: int) -> int:
     """Count the ballots, and queue the lines that have enough votes. Returns the most that any has."""
-    votes, found, count, most = desk.votes, desk.members, np.uint64(0), 0
-    votes[:], desk.voting[:pixels] = 0, True
-    for turn in range(desk.ballots.shape[0]):
-        ballots = desk.ballots[turn]
+    votes, found, count, most = buffers.votes, buffers.members, np.uint64(0), 0
+    votes[:], buffers.voting[:pixels] = 0, True
+    for turn in range(buffers.ballots.shape[0]):
+        ballots = buffers.ballots[turn]
         for pixel in range(pixels):
             line = found[count] = ballots[pixel]
             total = votes[line] = votes[line] + 1
             count += np.uint64(total == min_votes)
     for line in found[:count]:
-        _enqueue(desk, line)
+        _enqueue(buffers, line)
         most = max(most, votes[line])
     return most
 
 
 @inlined
-def _enqueue(desk: Desk, line: int) -> None:
-    desk.behind[line], desk.queue[desk.votes[line]] = desk.queue[desk.votes[line]], line
+def _enqueue(buffers: HoughBuffers, line: int) -> None:
+    buffers.behind[line], buffers.queue[buffers.votes[line]] = buffers.queue[buffers.votes[line]], line
 
 
 @kernel
-def _search(desk: Desk, most: int, row: int, col: int, voting: Voting, segments: np.ndarray) -> int:
+def _search(buffers: HoughBuffers, most: int, row: int, col: int, voting: Voting, segments: np.ndarray) -> int:
     """Take the lines from the strongest down, and of equals the last queued. Returns the number of segments."""
     count = 0
     for level in range(most, voting.min_votes - 1, -1):
-        while desk.queue[level] >= 0:
-            line = desk.queue[level]
-            desk.queue[level] = desk.behind[line]
+        while buffers.queue[level] >= 0:
+            line = buffers.queue[level]
+            buffers.queue[level] = buffers.behind[line]
             # A line that has lost votes since it was queued only moves down the queue.
-            if desk.votes[line] == level:
-                members, start, end = _follow(desk, line, voting)
-                _withdraw(desk, members)
+            if buffers.votes[line] == level:
+                members, start, end = _follow(buffers, line, voting)
+                _withdraw(buffers, members)
                 if start != end:
-                    _take(desk, members, start, end, row, col, voting.cell, segments[count])
+                    _take(buffers, members, start, end, row, col, voting.cell, segments[count])
                     count += 1
-            if voting.min_votes <= desk.votes[line] < level:
-                _enqueue(desk, line)
+            if voting.min_votes <= buffers.votes[line] < level:
+                _enqueue(buffers, line)
     return count
 
 
 @inlined
-def _follow(desk: Desk, line: int, voting: Voting) -> tuple[int, complex, complex]:
+def _follow(buffers: HoughBuffers, line: int, voting: Voting) -> tuple[int, complex, complex]:
     """The number of members in the best run on a line, and its ends, which are equal if it is too short."""
-    angle, rho = divmod(line, desk.distances)
-    point, along = desk.normals[angle] * ((rho - desk.distances // 2) * voting.rho_step), desk.normals[angle] * 1j
+    angle, rho = divmod(line, buffers.distances)
+    point, along = (
+        buffers.normals[angle] * ((rho - buffers.distances // 2) * voting.rho_step),
+        buffers.normals[angle] * 1j,
+    )
     # A longer line may have no more than this in the cell, so the full minimum waits until segments are joined.
     least = min(voting.min_length, MARGIN) - 1e-6
     # The grid of votes is coarse, so the line is walked again where its pixels turn out to lie.
     for _ in range(2):
-        count, steps = _walk(desk, point, along, angle * 180 // desk.normals.size, voting)
+        count, steps = _walk(buffers, point, along, angle * 180 // buffers.normals.size, voting)
         if count < 2 or steps - 1 < (least - 2) * max(abs(along.real), abs(along.imag)):
             return count, 0j, 0j
-        point, along = _fit(desk, count)
-    first, last = _extent(desk, count, point, along)
+        point, along = _fit(buffers, count)
+    first, last = _extent(buffers, count, point, along)
     return (count, point + along * first, point + along * last) if last - first >= least else (count, 0j, 0j)
 
 
 @inlined
-def _walk(desk: Desk, point: complex, along: complex, degrees: int, voting: Voting) -> tuple[Any, int]:
+def _walk(buffers: HoughBuffers, point: complex, along: complex, degrees: int, voting: Voting) -> tuple[Any, int]:
     """List in `members` the run along a line that has the most pixels. Returns their number and the steps it spans."""
-    members, tally, count = desk.members, desk.tally, _near(desk, point, along, degrees, voting.rho_step)
-    steps, offset = desk.x if abs(along.real) >= abs(along.imag) else desk.y, voting.cell // 2 + MARGIN
+    members, tally, count = buffers.members, buffers.tally, _near(buffers, point, along, degrees, voting.rho_step)
+    steps, offset = buffers.x if abs(along.real) >= abs(along.imag) else buffers.y, voting.cell // 2 + MARGIN
     low, high = tally.size, 0
     for member in range(count):
         step: Any = np.int64(steps[members[member]]) + offset
@@ -250,7 +255,7 @@ def _walk(desk: Desk, point: complex, along: complex, degrees: int, voting: Voti
 
 
 @inlined
-def _near(desk: Desk, point: complex, along: complex, degrees: int, rho_step: float) -> np.uint64:
+def _near(buffers: HoughBuffers, point: complex, along: complex, degrees: int, rho_step: float) -> np.uint64:
     """List in `members` the pixels that are near a line in both place and direction, and count them."""
     cosine, sine = np.float32(along.imag), np.float32(-along.real)
     rho = np.float32(point.real * along.imag - point.imag * along.real)
@@ -258,9 +263,9 @@ def _near(desk: Desk, point: complex, along: complex, degrees: int, rho_step: fl
     for turn in (-180, 0, 180):
         low, high = max(degrees + turn - WALKING_ANGLE, 0), min(degrees + turn + WALKING_ANGLE + 1, 180)
         if low < high:
-            for pixel in range(desk.firsts[low], desk.firsts[high]):
-                desk.members[count] = pixel
-                count += np.uint64(abs(desk.x[pixel] * cosine + desk.y[pixel] * sine - rho) <= reach)
+            for pixel in range(buffers.firsts[low], buffers.firsts[high]):
+                buffers.members[count] = pixel
+                count += np.uint64(abs(buffers.x[pixel] * cosine + buffers.y[pixel] * sine - rho) <= reach)
     return count
 
 
@@ -282,11 +287,11 @@ def _best_run(tally: np.ndarray, low: int, high: int, max_gap: int) -> tuple[int
 
 
 @inlined
-def _fit(desk: Desk, count: int) -> tuple[complex, complex]:
+def _fit(buffers: HoughBuffers, count: int) -> tuple[complex, complex]:
     """The centre and unit direction of the line nearest to the members, by least squares."""
     total, squares = 0j, 0j
     for member in range(count):
-        point = complex(desk.x[desk.members[member]], desk.y[desk.members[member]])
+        point = complex(buffers.x[buffers.members[member]], buffers.y[buffers.members[member]])
         total, squares = total + point, squares + point * point
     centre = total * (1 / count)
     return centre, axis(squares - total * centre)
@@ -310,35 +315,39 @@ def norm(point: complex) -> float:
 
 
 @inlined
-def _extent(desk: Desk, count: int, point: complex, along: complex) -> tuple[float, float]:
+def _extent(buffers: HoughBuffers, count: int, point: complex, along: complex) -> tuple[float, float]:
     """How far the members reach along a line, each way from a point on it. A pixel is one unit long."""
     first, last = np.inf, -np.inf
     for member in range(count):
-        pixel = desk.members[member]
-        place = (desk.x[pixel] - point.real) * along.real + (desk.y[pixel] - point.imag) * along.imag
+        pixel = buffers.members[member]
+        place = (buffers.x[pixel] - point.real) * along.real + (buffers.y[pixel] - point.imag) * along.imag
         first, last = min(first, place), max(last, place)
     return first - 0.5, last + 0.5
 
 
 @inlined
-def _withdraw(desk: Desk, count: int) -> None:
+def _withdraw(buffers: HoughBuffers, count: int) -> None:
     """Take back the members' votes. Those of a short run go too, or every line through it would be tried in turn."""
     for member in range(count):
-        pixel = desk.members[member]
-        if desk.voting[pixel]:
-            desk.voting[pixel] = False
-            for turn in range(desk.ballots.shape[0]):
-                desk.votes[desk.ballots[turn, pixel]] -= 1
+        pixel = buffers.members[member]
+        if buffers.voting[pixel]:
+            buffers.voting[pixel] = False
+            for turn in range(buffers.ballots.shape[0]):
+                buffers.votes[buffers.ballots[turn, pixel]] -= 1
 
 
 @inlined
-def _take(desk: Desk, count: int, start: complex, end: complex, row: int, col: int, cell: int, segment: Any) -> None:
+def _take(
+    buffers: HoughBuffers, count: int, start: complex, end: complex, row: int, col: int, cell: int, segment: Any
+) -> None:
     """Fill in a segment, and keep its members from any other."""
     half, middle, support = cell // 2, (start + end) * 0.5, 0
     for member in range(count):
-        pixel = desk.members[member]
-        support += (-half <= min(desk.x[pixel], desk.y[pixel])) & (max(desk.x[pixel], desk.y[pixel]) < cell - half)
-        desk.x[pixel] = np.nan
+        pixel = buffers.members[member]
+        support += (-half <= min(buffers.x[pixel], buffers.y[pixel])) & (
+            max(buffers.x[pixel], buffers.y[pixel]) < cell - half
+        )
+        buffers.x[pixel] = np.nan
     segment.start, segment.end = start + complex(col + half, row + half), end + complex(col + half, row + half)
     segment.row, segment.col, segment.support = row, col, support
     # The slack keeps two cells from each leaving a line along their seam to the other.

@@ -11,10 +11,10 @@ from tilestream.methods.optimal import best_partitions
 
 STRENGTHS = 16
 """Strength is kept in integers, this many to a grey level a pixel."""
-MOST_STRENGTH = 65534
+MAX_STRENGTH = 65534
 NOISE_QUARTILES = 7.5
 """One in ten million gradients of white noise is this many times their lower quartile."""
-LEAST_THRESHOLD = 1.0
+MIN_THRESHOLD = 1.0
 """Below a level a pixel, an edge may be only the step from one level to the next."""
 NOISE_SLOPES = 6.2
 """One in two hundred million gradients of white noise is this many times the standard deviation of a slope."""
@@ -46,7 +46,7 @@ def ridges(slopes: np.ndarray, valid: np.ndarray) -> tuple[np.ndarray, np.ndarra
 
 
 def quantise(strength: np.ndarray) -> np.ndarray:
-    return np.clip(strength * np.float32(STRENGTHS), 0, MOST_STRENGTH).astype(np.uint16)
+    return np.clip(strength * np.float32(STRENGTHS), 0, MAX_STRENGTH).astype(np.uint16)
 
 
 def grades(gradient: np.ndarray) -> np.ndarray:
@@ -59,7 +59,7 @@ def grades(gradient: np.ndarray) -> np.ndarray:
 def edge_threshold(strengths: Histogram, strictness: float, tempered: bool = False) -> float:
     """A multiple of Otsu's threshold of the quantised strengths, kept above the noise, in levels a pixel."""
     if len(strengths.counts) < 2:
-        return LEAST_THRESHOLD
+        return MIN_THRESHOLD
     # Ants crowd on the strongest edges. Square roots keep those few from drawing the split up to themselves.
     roots = np.sqrt(strengths.values)
     split = best_partitions(roots, strengths.counts, 2).starts(2)[1]
@@ -67,7 +67,7 @@ def edge_threshold(strengths: Histogram, strictness: float, tempered: bool = Fal
     otsu = float(temper(otsu)) if tempered else otsu
     # Otsu's method splits any histogram, even that of open water.
     noise = NOISE_QUARTILES * strengths.quantile(0.25)
-    return max(max(strictness * otsu, noise) / STRENGTHS, LEAST_THRESHOLD)
+    return max(max(strictness * otsu, noise) / STRENGTHS, MIN_THRESHOLD)
 
 
 def temper(split: Any) -> Any:

@@ -29,14 +29,14 @@ _PIECE = np.dtype([*_PLACE, ("col", "i4"), ("line", "i8"), ("since", "i8", 2)], 
 _NEVER = np.iinfo(np.int64).max
 
 
-class Stitches(NamedTuple):
+class OpenLines(NamedTuple):
     """Unfinished lines, and their segments by rank."""
 
     lines: np.ndarray
     pieces: np.ndarray
 
     @classmethod
-    def of(cls, segments: np.ndarray, width: int, voting: Voting) -> Stitches:
+    def of(cls, segments: np.ndarray, width: int, voting: Voting) -> OpenLines:
         """From segments in the raster order of their cells, in a scene of this width."""
         segments = segments.compress(segments["support"] > 0)
         cells = (segments["row"] // voting.cell).astype(np.int64) * -(-width // voting.cell)
@@ -50,12 +50,12 @@ class Stitches(NamedTuple):
         return cls(lines, pieces)
 
     @classmethod
-    def together(cls, parts: Sequence[Stitches]) -> Stitches:
+    def together(cls, parts: Sequence[OpenLines]) -> OpenLines:
         pieces, counts = chained([part.pieces for part in parts]), [len(part.lines) for part in parts]
         pieces["line"] += np.repeat(np.cumsum(counts) - counts, [len(part.pieces) for part in parts])
         return cls(chained([part.lines for part in parts]), pieces.take(np.argsort(pieces["rank"], kind="stable")))
 
-    def stitched(self, exposed: np.ndarray, voting: Voting) -> tuple[np.ndarray, Stitches]:
+    def stitched(self, exposed: np.ndarray, voting: Voting) -> tuple[np.ndarray, OpenLines]:
         """The finished lines and the frozen ones, given which segments may have neighbours that are not here."""
         lines, pieces = self.lines.copy(), self.pieces.copy()
         since = np.full((len(lines), 2), _NEVER)
@@ -65,7 +65,7 @@ class Stitches(NamedTuple):
         pieces = pieces.compress(frozen[pieces["line"]])
         pieces["since"], pieces["line"] = since[pieces["line"]], (frozen.cumsum() - 1)[pieces["line"]]
         kept = lines["anchored"] & (lengths(lines) >= voting.min_length - 1e-6)
-        return lines.compress(kept & ~frozen), Stitches(lines.compress(frozen), pieces)
+        return lines.compress(kept & ~frozen), OpenLines(lines.compress(frozen), pieces)
 
 
 def order_keys(lines: np.ndarray, shape: tuple[int, int], voting: Voting) -> np.ndarray:

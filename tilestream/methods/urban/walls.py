@@ -15,7 +15,7 @@ NEAR = 10.0
 """The sigma of the surroundings in which edges at right angles are sought."""
 PATCH = 4
 """They are summed in squares of this side, fixed to the scene."""
-LEAST_CROSSING = 0.3
+MIN_CROSSING = 0.3
 """The middle of a long wall has none, and must keep enough to be followed from the corners."""
 STRIPE = 0.7
 """What an edge loses if its bright side falls again just as steeply."""
@@ -95,7 +95,7 @@ def _weigh(
                 fall = max(fall, -_slope(flat, here + _offset(x, y, step, width), x, y))
             band, patch = (row + shift[0]) // PATCH, (col + shift[1]) // PATCH
             parallel = grain[0, band, patch] * (x * x - y * y) + grain[1, band, patch] * 2 * x * y
-            crossing = max(1 - parallel / max(grain[2, band, patch], 1e-30), LEAST_CROSSING)
+            crossing = max(1 - parallel / max(grain[2, band, patch], 1e-30), MIN_CROSSING)
             straight = along / ((2 * ALONG // 3 + 1) * magnitude)
             stripe = (min(fall, magnitude) / max(fall, magnitude)) ** 8
             weights[row, col] = WALL * straight * crossing * (1 - STRIPE * stripe)

@@ -12,7 +12,7 @@ from tilestream.kernels.compiling import kernel
 from tilestream.methods.histogram import Histogram, count_values
 from tilestream.methods.sar import FLOOR, STEPS
 
-MOST_SIDE = 128
+MAX_SIDE = 128
 _BIN = STEPS // 4
 _BINS = 1024
 _CONTRASTS = 128
@@ -27,7 +27,7 @@ class Levels(NamedTuple):
 
 def cell_side(sigma: float) -> int:
     """A cell must hold a few hundred independent samples."""
-    return MOST_SIDE // 2 if sigma < 4 else MOST_SIDE
+    return MAX_SIDE // 2 if sigma < 4 else MAX_SIDE
 
 
 def split_cells(levels: np.ndarray, side: int, calibrated: bool) -> Histogram:

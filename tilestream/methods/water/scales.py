@@ -24,7 +24,7 @@ class Calibration(NamedTuple):
     """How many times more sensitive the visible bands are than the infrared."""
 
 
-class Light(NamedTuple):
+class BandHistograms(NamedTuple):
     """A scene's histograms."""
 
     green: Histogram
@@ -34,14 +34,14 @@ class Light(NamedTuple):
     tints: Histogram
 
     @classmethod
-    def of(cls, planes: np.ndarray, sources: Sequence[int], valid: np.ndarray) -> Light:
+    def of(cls, planes: np.ndarray, sources: Sequence[int], valid: np.ndarray) -> BandHistograms:
         """Of float32 (band, row, col) values, given the band that stands for each of the four."""
         counted = {source: rough_histogram(planes[source], valid) for source in set(sources)}
         green, red, nir, swir = (counted[source] for source in sources)
         return cls(green, red, nir, swir, tint_histogram(planes[sources[0]], planes[sources[2]], valid))
 
-    def merged(self, other: Light) -> Light:
-        return Light(*map(merge_histograms, self, other))
+    def merged(self, other: BandHistograms) -> BandHistograms:
+        return BandHistograms(*map(merge_histograms, self, other))
 
     @property
     def is_fractional(self) -> bool:

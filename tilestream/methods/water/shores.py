@@ -13,7 +13,7 @@ ROOF_METRES = 20
 _CHANNEL, _LAND, _WHITE = 2, 3, 5
 """The radii of the squares that span a channel, give the level of the land near a shore, and hold no snow."""
 _FAINT, _CLEAR = 1, 2
-_LEAST_LENGTH, _LEAST_LEAVES = 8, 20
+_MIN_LENGTH, _MIN_LEAVES = 8, 20
 """In the 49 pixels round a sure channel: the sum of those marks, and the number that are plants."""
 
 
@@ -35,14 +35,14 @@ def find_water(
         clear = narrow == _CLEAR
         if has_swir or metres >= ROOF_METRES:
             # Between buildings, such a dark line is a street in shadow.
-            leafy = morphology.total(spectra.having(LEAFY), _LAND) >= _LEAST_LEAVES
-            sure |= clear & leafy & (morphology.total(narrow, _LAND) >= _LEAST_LENGTH)
+            leafy = morphology.box_sum(spectra.having(LEAFY), _LAND) >= _MIN_LEAVES
+            sure |= clear & leafy & (morphology.box_sum(narrow, _LAND) >= _MIN_LENGTH)
         wet |= clear
     # The ragged edge of snow, and the gaps between clouds, have the colours of water.
-    sure &= morphology.greatest(spectra.having(WHITE), _WHITE) == 0
-    water = morphology.least(spectra.infrared | ~wet * morphology.HIGHEST, 1)
+    sure &= morphology.dilate(spectra.having(WHITE), _WHITE) == 0
+    water = morphology.erode(spectra.infrared | ~wet * morphology.HIGHEST, 1)
     dry = (water == morphology.HIGHEST) & valid
-    land = morphology.total(spectra.infrared * dry, _LAND), morphology.total(dry, _LAND)
+    land = morphology.box_sum(spectra.infrared * dry, _LAND), morphology.box_sum(dry, _LAND)
     planes = spectra.infrared, spectra.traits, wet | (narrow != 0), water, *land
     shares = np.empty(wet.shape, np.float32)
     _unmix(np.float32(shore), *(plane.reshape(-1) for plane in (*planes, shares)))
@@ -57,12 +57,12 @@ def _breadth(metres: float) -> int:
 def _open_water(spectra: Spectra, wet: np.ndarray, metres: float) -> np.ndarray:
     sure, radius = spectra.having(PLAIN), _breadth(metres)
     if radius:
-        sure &= morphology.least(wet, radius) != 0
+        sure &= morphology.erode(wet, radius) != 0
     if metres < FINE_METRES:
         # Kerbs, cars and roofs show through a shadow, while water is even.
-        infrared, green = (morphology.greatest(plane, radius) for plane in spectra[:2])
-        sure &= green - morphology.least(spectra.green, radius) < green // 3
-        sure &= infrared - morphology.least(spectra.infrared, radius) < 0.05 * INFRARED_STEPS
+        infrared, green = (morphology.dilate(plane, radius) for plane in spectra[:2])
+        sure &= green - morphology.erode(spectra.green, radius) < green // 3
+        sure &= infrared - morphology.erode(spectra.infrared, radius) < 0.05 * INFRARED_STEPS
     return sure
 
 

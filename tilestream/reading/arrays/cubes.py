@@ -18,7 +18,7 @@ from tilestream.reading.options import Reading
 from tilestream.reading.scene import Scene
 from tilestream.reading.validity import judged, working_dtype
 from tilestream.tiling.raster import Access, Block, Layout, Raster, Source
-from tilestream.tiling.stored_bands import Packed
+from tilestream.tiling.stored_bands import StoredBands
 from tilestream.tiling.window import Window
 
 
@@ -82,14 +82,14 @@ class ArrayRaster(Source):
             depth = max(span, cube.chunks[cube.axes[0]]) if count else 1
             layout = replace(layout, block=block, block_bytes=math.prod(block) * depth * cube.data.dtype.itemsize)
         super().__init__((rows, cols), len(self.bands), dtype, layout)
-        self.stored = Packed(
+        self.stored = StoredBands(
             self.token, tuple(self.bands), cube.load, self.shape, cube.dtype, layout.block, cube.remote
         )
 
     def pick(self, bands: Sequence[int]) -> Raster:
         return ArrayRaster(self.cube, [self.bands[band] for band in bands], self.token)
 
-    def packed(self, window: Window, look: bool = False) -> Iterator[tuple[Packed, Window]]:
+    def packed(self, window: Window, look: bool = False) -> Iterator[tuple[StoredBands, Window]]:
         if self.cube.chunks and math.prod(self.layout.block) > 1:
             yield self.stored, window
 

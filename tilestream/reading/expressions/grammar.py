@@ -13,9 +13,9 @@ from typing import NamedTuple
 from tilestream.errors import TilestreamError, suggestion
 from tilestream.reading.expressions.operations import CONSTANTS, FUNCTIONS, MANY, OPERATIONS, SYNONYMS
 
-MOST_CHARACTERS = 4000
-MOST_DEPTH = 50
-MOST_OPERATIONS = 2 * MOST_CHARACTERS
+MAX_CHARACTERS = 4000
+MAX_DEPTH = 50
+MAX_OPERATIONS = 2 * MAX_CHARACTERS
 """A chain such as a < b < c repeats its middle, so nested chains could otherwise double at each level."""
 
 _TOKEN = re.compile(
@@ -86,8 +86,8 @@ class Expression:
 
 
 def parse(text: str) -> Expression:
-    if len(text) > MOST_CHARACTERS:
-        raise TilestreamError(f"The expression has {len(text):,} characters, and the limit is {MOST_CHARACTERS:,}.")
+    if len(text) > MAX_CHARACTERS:
+        raise TilestreamError(f"The expression has {len(text):,} characters, and the limit is {MAX_CHARACTERS:,}.")
     return Expression(text, _Parser(text).whole())
 
 
@@ -135,8 +135,8 @@ class _Parser:
                     self.refuse_bits(self.parts[start - 1], first, self.parts[start:])
                 middle = self.parts[start:] if binding == _COMPARISON else []
                 self.parts += [Call(sign, 2)] + [Call("&", 2)] * bool(chained)
-                if len(self.parts) > MOST_OPERATIONS:
-                    raise TilestreamError(f"The expression has over {MOST_OPERATIONS:,} operations, the limit.")
+                if len(self.parts) > MAX_OPERATIONS:
+                    raise TilestreamError(f"The expression has over {MAX_OPERATIONS:,} operations, the limit.")
 
     def refuse_bits(self, left: Part, first: _Token, right: list[Part]) -> None:
         """Elsewhere qa & 8 picks a bit. Here it would pass for a test of qa alone."""
@@ -213,8 +213,8 @@ class _Parser:
 
     @contextmanager
     def nested(self) -> Iterator[None]:
-        if self.depth > MOST_DEPTH:
-            raise TilestreamError(f"The expression is nested over {MOST_DEPTH} deep, the limit. Split it into steps.")
+        if self.depth > MAX_DEPTH:
+            raise TilestreamError(f"The expression is nested over {MAX_DEPTH} deep, the limit. Split it into steps.")
         self.depth += 1
         yield
         self.depth -= 1

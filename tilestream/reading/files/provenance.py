@@ -13,7 +13,7 @@ from tilestream.reading.gdal.handles import open_dataset
 from tilestream.storage.identity import stored_at
 from tilestream.storage.paths import is_remote
 
-MOST_OPENED = 100
+MAX_OPENED = 100
 """Of a larger mosaic only the sources that are VRTs are opened, and the sidecars of the rest go unlisted."""
 
 
@@ -28,7 +28,7 @@ def _gather(dataset: DatasetReader, path: str, found: dict[str, None]) -> None:
     # Listing a remote file's sidecars costs a request for each that it might have.
     found |= dict.fromkeys([path, *([] if is_remote(path) else dataset.files), *sources])
     for source in sources:
-        if _is_virtual(source) or (len(sources) <= MOST_OPENED and not is_remote(source)):
+        if _is_virtual(source) or (len(sources) <= MAX_OPENED and not is_remote(source)):
             with suppress(RasterioError), open_dataset(source) as inner:
                 _gather(inner, source, found)
 

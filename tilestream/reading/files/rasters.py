@@ -18,13 +18,13 @@ from tilestream.messages.guesses import guess
 from tilestream.reading.bands import RGB, ROLES, Band, code, named
 from tilestream.reading.combined import Stack
 from tilestream.reading.files.provenance import files_of
-from tilestream.reading.gdal.handles import borrowed, look_round, new_token, open_dataset, settings
+from tilestream.reading.gdal.handles import borrowed, new_token, open_dataset, prefetch_sidecars, settings
 from tilestream.reading.options import Reading
 from tilestream.reading.scene import Scene
 from tilestream.reading.validity import judged, working_dtype
 from tilestream.storage.paths import is_remote, short_name
 from tilestream.tiling.raster import Access, Block, Layout, Raster, Source
-from tilestream.tiling.stored_bands import Packed
+from tilestream.tiling.stored_bands import StoredBands
 from tilestream.tiling.window import Shape, Window
 
 _SEQUENTIAL = {"PNG", "JPEG", "GIF", "BIGGIF", "AAIGrid", "XYZ"}
@@ -63,10 +63,10 @@ class _File:
                     raise StoppedError(f"Cannot read {window} of {self.path}{doubt}: {_cause(error)}") from None
             time.sleep(pauses.pop())
 
-    def bands(self, method: str, indexes: Sequence[int], dtype: str) -> Packed:
+    def bands(self, method: str, indexes: Sequence[int], dtype: str) -> StoredBands:
         key, load = (self.token, method, dtype), partial(self.load, method)
         block = self.storage.block
-        return Packed(key, tuple(indexes), load, self.shape, np.dtype(dtype), block, self.remote, self.quick)
+        return StoredBands(key, tuple(indexes), load, self.shape, np.dtype(dtype), block, self.remote, self.quick)
 
 
 @dataclass(frozen=True)
@@ -93,7 +93,7 @@ class GdalRaster(Source):
     def pick(self, bands: Sequence[int]) -> Raster:
         return GdalRaster(self.file, [self.channels[band] for band in bands])
 
-    def packed(self, window: Window, look: bool = False) -> Iterator[tuple[Packed, Window]]:
+    def packed(self, window: Window, look: bool = False) -> Iterator[tuple[StoredBands, Window]]:
         yield from ((bands, window) for bands in (self.stored, self.masks) if bands and self.file.packed)
 
     def decode(self, window: Window) -> Block:
@@ -163,7 +163,7 @@ def control_points(path: str) -> np.ndarray:
 
 
 def _open(path: str) -> DatasetReader:
-    look_round(path)
+    prefetch_sidecars(path)
     try:
         return open_dataset(path)
     except RasterioError as error:

@@ -83,7 +83,7 @@ def open_dataset(path: str) -> DatasetReader:
         return rasterio.open(vsi.gdal_name(path))
 
 
-def look_round(path: str) -> None:
+def prefetch_sidecars(path: str) -> None:
     """Ask at once for a remote TIFF and for each sidecar that it may have. GDAL would wait for each answer in turn."""
 
     def look_up(name: str) -> None:
@@ -101,7 +101,7 @@ def fetch(path: str) -> bytes | None:
         return vsi.read(path)
 
 
-def start_afresh() -> None:
+def forget_remote_files() -> None:
     """Forget what was read of remote files: here now, and in any other process once it reads what is opened next."""
     _catch_up(uuid.uuid4().hex)
 

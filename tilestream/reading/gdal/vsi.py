@@ -14,7 +14,7 @@ from rasterio import _base
 
 from tilestream.storage.paths import is_clutter
 
-MOST_BYTES = 200 * 10**6
+MAX_BYTES = 200 * 10**6
 _SYSTEMS = {"s3": "/vsis3/", "gs": "/vsigs/", "az": "/vsiaz/"}
 _EXISTS = 1
 _Texts = ctypes.POINTER(ctypes.c_char_p)
@@ -31,7 +31,7 @@ def gdal_name(path: str) -> str:
 def read(path: str) -> bytes | None:
     """A small file's content, or None if it cannot be had."""
     content, size = ctypes.c_void_p(), ctypes.c_uint64()
-    arguments = None, gdal_name(path).encode(), ctypes.byref(content), ctypes.byref(size), ctypes.c_int64(MOST_BYTES)
+    arguments = None, gdal_name(path).encode(), ctypes.byref(content), ctypes.byref(size), ctypes.c_int64(MAX_BYTES)
     if not _function("VSIIngestFile", ctypes.c_int)(*arguments):
         return None
     try:

@@ -21,9 +21,9 @@ from tilestream.tiling.raster import Block, Raster
 from tilestream.tiling.window import Window
 
 SUFFIXES = (".zip", ".tar", ".tar.gz", ".tgz", ".tar.bz2", ".tar.xz")
-MOST_DEFLATED = 64 * 10**6
+MAX_DEFLATED = 64 * 10**6
 """Each step back in a compressed member inflates much of it again, so a larger one is unpacked."""
-LEAST_ROOM, MOST_RATIO, MOST_FILES = 10**9, 20, 200_000
+MIN_ROOM, MAX_RATIO, MAX_FILES = 10**9, 20, 200_000
 _NEEDS_A_DISK = re.compile(r"\.nc4?$|\.zarray$|zarr\.json$", re.I)
 
 
@@ -76,7 +76,7 @@ def open_archive(path: str, scratch: str | None) -> Archive:
 
 
 def _room(path: str) -> int:
-    return max(LEAST_ROOM, MOST_RATIO * Path(path).stat().st_size)
+    return max(MIN_ROOM, MAX_RATIO * Path(path).stat().st_size)
 
 
 def _worth_unpacking(path: str) -> bool:
@@ -90,7 +90,7 @@ def _worth_unpacking(path: str) -> bool:
         return True
     with zipfile.ZipFile(path) as archive:
         entries = archive.infolist()
-    slow = any(entry.compress_type and entry.file_size > MOST_DEFLATED for entry in entries)
+    slow = any(entry.compress_type and entry.file_size > MAX_DEFLATED for entry in entries)
     foreign = any(entry.compress_type in (zipfile.ZIP_BZIP2, zipfile.ZIP_LZMA) for entry in entries)
     needed = foreign or any(_NEEDS_A_DISK.search(entry.filename) for entry in entries)
     return needed or (slow and sum(entry.file_size for entry in entries) <= _room(path))
@@ -106,9 +106,9 @@ def _unpack(path: str, folder: Folder) -> None:
     folder.path.mkdir(parents=True)
     room, total = min(_room(path), shutil.disk_usage(folder.path).free // 2), 0
     for count, (name, size, stream) in enumerate(_members(path)):
-        if (total := total + size) > room or count >= MOST_FILES:
+        if (total := total + size) > room or count >= MAX_FILES:
             raise TilestreamError(
-                f"{short_name(path)} unpacks to more than {format_bytes(room)} or {MOST_FILES:,} files, the limit for "
+                f"{short_name(path)} unpacks to more than {format_bytes(room)} or {MAX_FILES:,} files, the limit for "
                 f"it in {folder.parent.url}. Unpack it yourself, and give the folder."
             )
         if _is_plain(name):

@@ -12,7 +12,7 @@ from tilestream.reading.products.product import Member
 from tilestream.tiling.raster import Raster
 from tilestream.tiling.window import Window
 
-LEAST_RAISED, SHARE = 700, 0.05
+MIN_RAISED, SHARE = 700, 0.05
 """A raised product has next to no value below this, which would be a reflectance of −0.03."""
 SIDE = 128
 _DARKEST = ("cirrus", "red", "nir", "green")
@@ -40,7 +40,7 @@ def _has_low_values(raster: Raster) -> bool:
         for share in (0.5, 0.2, 0.8):
             top, left = (int(length * share) // SIDE * SIDE for length in raster.shape)
             values, valid, _ = raster.read(Window(top, left, top + SIDE, left + SIDE).overlap(raster.frame))
-            low = np.count_nonzero(valid & (values[0] < LEAST_RAISED))
+            low = np.count_nonzero(valid & (values[0] < MIN_RAISED))
             if low > max(SHARE * np.count_nonzero(valid), valid.size // 1000):
                 return True
     return False

@@ -11,7 +11,7 @@ from tilestream.errors import TilestreamError
 from tilestream.geo.grid import Grid
 from tilestream.messages.guesses import guess
 from tilestream.reading.bands import Band
-from tilestream.reading.combined import Dispensable, Stack, aligned
+from tilestream.reading.combined import OptionalBands, Stack, aligned
 from tilestream.reading.empty_bands import empty_bands
 from tilestream.reading.files.rasters import open_file
 from tilestream.reading.options import Reading
@@ -158,8 +158,8 @@ def _with_dark_zeros(part: Opened, scenes: Sequence[Scene], marks: Scene | None)
         return part
     others = [one for one in scenes if one is not part and not one.bands[0].apart]
     others.sort(key=lambda one: (one.grid.shape != part.grid.shape, one.bands[0].role not in ("green", "red")))
-    witnesses = [Dispensable(_onto(one, part.grid)) for one in others[:2]]
-    seen = Dispensable(_onto(marks, part.grid)) if marks else None
+    witnesses = [OptionalBands(_onto(one, part.grid)) for one in others[:2]]
+    seen = OptionalBands(_onto(marks, part.grid)) if marks else None
     return replace(part, raster=_DarkZeros(part.raster, witnesses, seen)) if witnesses else part
 
 

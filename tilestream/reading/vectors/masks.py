@@ -21,7 +21,7 @@ from tilestream.reading.vectors.features import (
     layers_of,
     local_copy,
 )
-from tilestream.reading.vectors.rasterize import VECTOR_SUFFIXES, Burnt, MissError
+from tilestream.reading.vectors.rasterize import VECTOR_SUFFIXES, NoOverlapError, Rasterized
 from tilestream.storage.folder import Folder
 from tilestream.storage.paths import is_remote, local_path, short_name, system_path
 from tilestream.tiling.raster import Block
@@ -44,11 +44,11 @@ def open_area(source: Any, grid: Grid, scratch: str | None = None) -> Scene | No
     if len(layers) > 1:
         name, names = layers[0].name, [one.layer for one in layers if isinstance(one, VectorLayer)]
         guess(f"All the layers of {name} make the mask: {listing(names)}. Choose one as in {name}:{names[0]}.")
-    return _burnt(layers[0].name, layers, grid, files) if layers else None
+    return _rasterized(layers[0].name, layers, grid, files) if layers else None
 
 
 def open_zones(source: Any, grid: Grid) -> Scene | None:
-    """A scene whose raster is a `Burnt` that tells the features apart, or None if the source is no vector."""
+    """A scene whose raster is a `Rasterized` that tells the features apart, or None if the source is no vector."""
     layers, files = _opened(source, None)
     if not layers:
         return None
@@ -57,7 +57,7 @@ def open_zones(source: Any, grid: Grid) -> Scene | None:
         raise TilestreamError(f"{name} has the layers {listing(names)}. Choose one as in {name}:{names[0]}.")
     if not layers[0].bounds:
         raise TilestreamError(f"{name} has no features.")
-    return Scene(name, Burnt(layers[0], grid, "ids"), grid, (Band(),), files, "vector")
+    return Scene(name, Rasterized(layers[0], grid, "ids"), grid, (Band(),), files, "vector")
 
 
 def _opened(source: Any, scratch: str | None) -> tuple[list[Features], tuple[str, ...]]:
@@ -106,15 +106,15 @@ def _files(path: str) -> tuple[str, ...]:
     return (path, *(str(part) for part in parts if part.exists()))
 
 
-def _burnt(name: str, layers: list[Features], grid: Grid, origins: tuple[str, ...]) -> Scene:
+def _rasterized(name: str, layers: list[Features], grid: Grid, origins: tuple[str, ...]) -> Scene:
     drawn = [layer for layer in layers if layer.bounds]
     if not drawn:
         raise TilestreamError(f"{name} has no features, so as a mask it would leave out every pixel.")
     rasters, misses = [], []
     for layer in drawn:
         try:
-            rasters.append(Burnt(layer, grid))
-        except MissError as miss:
+            rasters.append(Rasterized(layer, grid))
+        except NoOverlapError as miss:
             misses.append(miss)
     if not rasters:
         raise misses[0]

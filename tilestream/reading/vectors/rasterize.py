@@ -20,11 +20,11 @@ STEP_METRES = 2000
 """A straight edge bends in another CRS, so a longer one is given more points."""
 
 
-class MissError(TilestreamError):
+class NoOverlapError(TilestreamError):
     """The features lie elsewhere."""
 
 
-class Burnt(Raster):
+class Rasterized(Raster):
     """Features as 1 on 0, as their ids on 0 or, given a field, as its values with nodata between them."""
 
     def __init__(
@@ -46,7 +46,7 @@ class Burnt(Raster):
         self.reach = self._reach()
         if self.bounds and not self.reach:
             span = f"{listing(f'{edge:.8g}' for edge in self.bounds)} in {features.crs or 'no CRS'!s:.40}"
-            raise MissError(f"{features.name} does not meet the scene: it spans {span}; the scene is {grid}.")
+            raise NoOverlapError(f"{features.name} does not meet the scene: it spans {span}; the scene is {grid}.")
         if isinstance(features, VectorLayer) and grid.crs and self.crs != features.crs:
             guess(f"{features.name} has no CRS that fits it, and is taken to be in {grid.crs_name}. Give it one.")
 

@@ -9,8 +9,8 @@ from typing import Annotated, ClassVar, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from tilestream.drawing.colours import Look
-from tilestream.engine.passes import Job, Pass, Piece
+from tilestream.drawing.colours import Style
+from tilestream.engine.passes import Job, Pass, TileResult
 from tilestream.engine.plan import Demand
 from tilestream.errors import TilestreamError, suggestion, warn
 from tilestream.options.parameters import Paired
@@ -20,9 +20,16 @@ from tilestream.reading.expressions.operations import CONSTANTS
 from tilestream.reading.expressions.terms import Program, spelled_out
 from tilestream.reading.options import Mask
 from tilestream.reading.scene import Scene
-from tilestream.steps.shared.auxiliary import Further
-from tilestream.steps.shared.base import Findings, Model, Step
-from tilestream.steps.shared.computed_values import MASK_LOOK, Stored, Tally, as_stored, check_for_collar, layer_of
+from tilestream.steps.shared.auxiliary import AuxiliaryInput
+from tilestream.steps.shared.base import Model, Step, StepResult
+from tilestream.steps.shared.computed_values import (
+    MASK_STYLE,
+    Stored,
+    ValueSummary,
+    as_stored,
+    check_for_collar,
+    layer_of,
+)
 from tilestream.steps.shared.inputs import Input
 from tilestream.storage.chunks import Layer
 from tilestream.tiling.raster import Raster
@@ -84,13 +91,15 @@ class Calc(Step):
 
     def input(self, scene: Scene, earlier: Collection[str] = ()) -> Input:
         sources = self._sources(earlier)
-        if OWN not in sources and not any(Further("", self.others.get(key, key)).is_among(earlier) for key in sources):
+        if OWN not in sources and not any(
+            AuxiliaryInput("", self.others.get(key, key)).is_among(earlier) for key in sources
+        ):
             raise TilestreamError(f"The expression names no band of {scene.name}, and no earlier step's array.")
         return Input.of(self, partial(self._operands, OWN, earlier), scene, earlier)
 
-    def further(self, earlier: Collection[str]) -> Mapping[str, Further]:
+    def auxiliary(self, earlier: Collection[str]) -> Mapping[str, AuxiliaryInput]:
         return {
-            key: Further("others", self.others.get(key, key), partial(self._operands, key, earlier), alike=True)
+            key: AuxiliaryInput("others", self.others.get(key, key), partial(self._operands, key, earlier), alike=True)
             for key in self._sources(earlier)
             if key != OWN
         }
@@ -137,17 +146,17 @@ class CalcModel(Model):
     def input(self, scene: Scene, earlier: Collection[str] = ()) -> Input:
         return self.step.input(scene, earlier)
 
-    def look(self, array: str) -> Look:
-        return MASK_LOOK if self.step._dtype == "bool" else Look()
+    def style(self, array: str) -> Style:
+        return MASK_STYLE if self.step._dtype == "bool" else Style()
 
-    def draw(self, scene: Scene) -> Job[Findings]:
+    def predict(self, scene: Scene) -> Job[StepResult]:
         check_for_collar(scene)
         layer = layer_of(self.step._dtype, " ".join(self.step.expression.split()))
         work = partial(_calculate, self._result(scene), layer)
-        outcome = yield Pass("calc", work, Tally.merged, {"calc": layer}, publish=True)
+        outcome = yield Pass("calc", work, ValueSummary.merged, {"calc": layer}, publish=True)
         if self.step._dtype == "int64" and max(-outcome.summary.least, outcome.summary.greatest) > 2**53:
             warn("The result goes beyond 2^53, where float64 arithmetic rounds the last digits of whole numbers.")
-        return Findings(self, {"expression": layer.description} | outcome.summary.summary(scene, layer))
+        return StepResult(self, {"expression": layer.description} | outcome.summary.summary(scene, layer))
 
     def _result(self, scene: Scene) -> Raster:
         assert isinstance(scene, _Operands)
@@ -159,7 +168,7 @@ class CalcModel(Model):
         return result.where(scene.inside) if scene.inside else result
 
 
-def _calculate(result: Raster, layer: Layer, tile: Window) -> Piece:
+def _calculate(result: Raster, layer: Layer, tile: Window) -> TileResult:
     block = result.read(tile)
     values, tally = as_stored(block.values[0], block.valid, layer, tile)
-    return Piece({"calc": values}, tally)
+    return TileResult({"calc": values}, tally)

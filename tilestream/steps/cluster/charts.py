@@ -7,7 +7,7 @@ import numpy as np
 
 from tilestream.drawing.colours import css, distinct
 from tilestream.drawing.svg import GREY, INK, Axis, Chart
-from tilestream.methods.cluster.tree import Node, lineages
+from tilestream.methods.cluster.tree import ClusterNode, lineages
 from tilestream.steps.cluster.serialised import FittedBand
 
 
@@ -26,7 +26,7 @@ def spectrum_chart(listed: list[list[float] | None], fitted: list[FittedBand], c
         yield chart
 
 
-def tree_chart(tree: list[Node], labels: np.ndarray, stage: int | None) -> Chart:
+def tree_chart(tree: list[ClusterNode], labels: np.ndarray, stage: int | None) -> Chart:
     ways = sorted(way for way in lineages(tree) if len(way) - 1 <= (stage or len(tree)))
     inner = {number for way in ways for number in way[:-1]}
     leaves = [way for way in ways if way[-1] not in inner]

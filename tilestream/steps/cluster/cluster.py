@@ -8,29 +8,29 @@ from typing import Any, ClassVar, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from tilestream.drawing.colours import Look
+from tilestream.drawing.colours import Style
 from tilestream.drawing.svg import Chart
 from tilestream.engine.passes import Job
 from tilestream.engine.plan import Demand
 from tilestream.errors import TilestreamError, warn
 from tilestream.methods.cluster.counting import CELLS_BYTES, TABLE_BYTES, Lookup
-from tilestream.methods.cluster.hierarchy import GROWTH_BYTES, Form, Growth, Rules
-from tilestream.methods.cluster.neighbours import APART, MOST_COMPARED, joins
+from tilestream.methods.cluster.hierarchy import GROWTH_BYTES, ClusterTree, Form, SplitRules
+from tilestream.methods.cluster.neighbours import APART, MAX_COMPARED, joins
 from tilestream.methods.cluster.pca import FINEST_DETAIL, projection_of
 from tilestream.methods.cluster.scales import LEVELS, OCTAVES, BandScales
-from tilestream.methods.cluster.tree import MOST_CLUSTERS, Cut, Node, cut, lineages
-from tilestream.methods.majority import MOST_RADIUS
+from tilestream.methods.cluster.tree import MAX_CLUSTERS, ClusterNode, TreeCut, cut, lineages
+from tilestream.methods.majority import MAX_RADIUS
 from tilestream.reading.scene import Scene
 from tilestream.steps.cluster.bands import ground_bands
 from tilestream.steps.cluster.charts import spectrum_chart, tree_chart
-from tilestream.steps.cluster.labelling import DIVIDED, Finder, Labeller, Sketch
+from tilestream.steps.cluster.labelling import DIVIDED, CachedLabels, Labeller, SpectralLabeller
 from tilestream.steps.cluster.pixels import count_cells, on_levels, scene_moments, scene_scales
-from tilestream.steps.cluster.serialised import MOST_AXES, PackedChart, Space
+from tilestream.steps.cluster.serialised import MAX_AXES, PackedCellMap, Space
 from tilestream.steps.cluster.table import cluster_table
-from tilestream.steps.shared.base import Findings, Model, Step
+from tilestream.steps.shared.base import Model, Step, StepResult
 from tilestream.tiling.raster import Raster
 
-MOST_SPECTRA = 18
+MAX_SPECTRA = 18
 """As many as a chart can tell apart by colour. The table has them all."""
 
 
@@ -65,7 +65,7 @@ class Cluster(Step):
         le=FINEST_DETAIL,
         description="The cells across six standard deviations of a region's first axis. By default the best.",
     )
-    dimensions: int = Field(default=4, ge=1, le=MOST_AXES, description="The most principal axes to keep.")
+    dimensions: int = Field(default=4, ge=1, le=MAX_AXES, description="The most principal axes to keep.")
     axes: Literal["scene", "cluster"] = Field(
         default="scene", description="Climb on the scene's principal axes, or find them anew inside each cluster."
     )
@@ -83,7 +83,7 @@ class Cluster(Step):
         "tells of its neighbours. More gives more. A saved model that was fitted with it can be cut anew.",
     )
     smooth: int = Field(
-        default=0, ge=0, le=MOST_RADIUS, description="Let the pixels within this distance vote on each pixel's cluster."
+        default=0, ge=0, le=MAX_RADIUS, description="Let the pixels within this distance vote on each pixel's cluster."
     )
     stage: int | None = Field(
         default=None, ge=1, description="Cut the tree after this many divisions. A saved model can be cut anew."
@@ -106,7 +106,7 @@ class Cluster(Step):
     def demand(self, scene: Scene) -> Demand:
         bands = scene.raster.count
         survey = () if BandScales.of_type(scene.raster.dtype, bands) else ("range",)
-        moments, tally = 16 * (bands + 1) ** 2 + bands * LEVELS // 8, 32 * (bands + 1) * MOST_CLUSTERS
+        moments, tally = 16 * (bands + 1) ** 2 + bands * LEVELS // 8, 32 * (bands + 1) * MAX_CLUSTERS
         summary = max(24 * OCTAVES * bands, moments, CELLS_BYTES, tally)
         neighbours = ("spectra", "neighbours") if self.keep else ()
         return Demand(
@@ -124,11 +124,11 @@ class Cluster(Step):
         model, *_ = yield from self._learn(scene)
         return model
 
-    def perform(self, scene: Scene) -> Job[Findings]:
+    def perform(self, scene: Scene) -> Job[StepResult]:
         model, levels, sketch = yield from self._learn(scene)
-        return (yield from model.draw_from(scene, levels, sketch))
+        return (yield from model.predict_from(scene, levels, sketch))
 
-    def _learn(self, scene: Scene) -> Job[tuple[ClusterModel, Raster, Sketch | None]]:
+    def _learn(self, scene: Scene) -> Job[tuple[ClusterModel, Raster, CachedLabels | None]]:
         scales = yield from scene_scales(scene)
         moments, levels = yield from scene_moments(scene, scales)
         mean, covariance = moments.mean_and_covariance()
@@ -136,8 +136,8 @@ class Cluster(Step):
         units = 1 / np.where(deviations > 0, deviations, 1) if self.standardise else scales.steps
         projection = projection_of(mean, covariance, units, moments.spacings(), self.dimensions)
         cells = (yield from count_cells("histogram", levels, projection)).in_order()
-        rules = Rules(self.form, self.separability, self.gain, self.min_share, self.detail, self.axes == "cluster")
-        growth = Growth(cells, rules)
+        rules = SplitRules(self.form, self.separability, self.gain, self.min_share, self.detail, self.axes == "cluster")
+        growth = ClusterTree(cells, rules)
         if cramped := growth.cramped():
             growth.refine((yield from count_cells("finer histogram", levels, projection, cramped)))
         if self.keep and self.form == "full":
@@ -146,7 +146,7 @@ class Cluster(Step):
             growth.mix()
         tree, charts = growth.tree()
         space = Space.of(scene.bands, scales, projection)
-        model = ClusterModel(step=self, space=space, tree=tree, charts=list(map(PackedChart.of, charts)))
+        model = ClusterModel(step=self, space=space, tree=tree, charts=list(map(PackedCellMap.of, charts)))
         model, sketch = (yield from model.among_neighbours(levels)) if self.keep else (model, None)
         if len(cut(tree, None, None, False, model._joined()).nodes) == 1:
             warn(f"{scene.name} shows no separate covers, so there is one cluster.")
@@ -159,9 +159,9 @@ class ClusterModel(Model):
 
     step: Cluster
     space: Space
-    tree: list[Node] = Field(min_length=1, max_length=2 * MOST_CLUSTERS)
-    charts: list[PackedChart] = Field(min_length=1, max_length=2)
-    joins: list[tuple[int, int, float]] | None = Field(default=None, max_length=MOST_CLUSTERS)
+    tree: list[ClusterNode] = Field(min_length=1, max_length=2 * MAX_CLUSTERS)
+    charts: list[PackedCellMap] = Field(min_length=1, max_length=2)
+    joins: list[tuple[int, int, float]] | None = Field(default=None, max_length=MAX_CLUSTERS)
     """If it was fitted with `keep`: two leaves to join, and the share of the information that is then left, in turn."""
     spectra: list[list[float] | None] = Field(default_factory=list)
     """Once a scene is drawn: the mean in each band of the first clusters, or None for one that the scene lacks."""
@@ -182,7 +182,7 @@ class ClusterModel(Model):
         return self.model_copy(update={"step": Cluster(**parameters), "spectra": []})
 
     @property
-    def clusters(self) -> Cut:
+    def clusters(self) -> TreeCut:
         """Which nodes of the tree make which cluster."""
         step = self.step
         joined = [] if step.stage else self._joined()
@@ -200,19 +200,19 @@ class ClusterModel(Model):
         self.space.check(chosen)
         return chosen
 
-    def look(self, array: str) -> Look:
-        return Look(names=["unassigned", *(f"cluster {label}" for label in range(1, len(self.tree) + 1))])
+    def style(self, array: str) -> Style:
+        return Style(names=["unassigned", *(f"cluster {label}" for label in range(1, len(self.tree) + 1))])
 
     def figures(self, summary: Mapping[str, Any]) -> Iterator[Chart]:
         yield from spectrum_chart(self.spectra, self.space.bands, summary["clusters"])
         yield tree_chart(self.tree, self.clusters.labels, self.step.stage)
 
-    def draw(self, scene: Scene) -> Job[Findings]:
-        return self.draw_from(scene, on_levels(scene.raster, self.space.scales))
+    def predict(self, scene: Scene) -> Job[StepResult]:
+        return self.predict_from(scene, on_levels(scene.raster, self.space.scales))
 
-    def among_neighbours(self, levels: Raster) -> Job[tuple[ClusterModel, Sketch | None]]:
+    def among_neighbours(self, levels: Raster) -> Job[tuple[ClusterModel, CachedLabels | None]]:
         """The model with its `joins`, and the labels from which they were found."""
-        leaves = cut(self.tree, None, MOST_COMPARED, self.step.form == "valleys")
+        leaves = cut(self.tree, None, MAX_COMPARED, self.step.form == "valleys")
         labels, pairs = yield from self._finder(levels, leaves).sketch()
         nodes = leaves.nodes
         # Too many to compare have been joined by their spectra.
@@ -223,17 +223,17 @@ class ClusterModel(Model):
             return model, None
         joined = np.full(int(labels.layer.nodata) + 1, labels.layer.nodata, labels.dtype)
         joined[leaves.labels] = model.clusters.labels
-        return model, Sketch(labels, joined)
+        return model, CachedLabels(labels, joined)
 
-    def _finder(self, levels: Raster, clusters: Cut) -> Finder:
+    def _finder(self, levels: Raster, clusters: TreeCut) -> SpectralLabeller:
         labels, charts = clusters.labels.copy(), [packed.unpacked() for packed in self.charts]
         if len(charts) > 1:
             labels[[node.parent for node in self.tree if node.parent is not None]] = DIVIDED
         projection = self.space.projection
         lookups = [Lookup.of(projection.axes, one.doublings, one.keys, labels[one.nodes]) for one in charts]
-        return Finder(levels, projection, lookups, len(clusters.nodes))
+        return SpectralLabeller(levels, projection, lookups, len(clusters.nodes))
 
-    def draw_from(self, scene: Scene, levels: Raster, sketch: Sketch | None = None) -> Job[Findings]:
+    def predict_from(self, scene: Scene, levels: Raster, sketch: CachedLabels | None = None) -> Job[StepResult]:
         clusters = self.clusters
         labeller = Labeller(self._finder(levels, clusters), sketch, self.step.smooth, scene.grid)
         census = yield from labeller.publish(scene)
@@ -250,7 +250,7 @@ class ClusterModel(Model):
             "cells": sum(chart.unpacked().keys.size for chart in self.charts),
             "pixels_in_new_cells": census.unknown,
         }
-        means = census.spectra(self.space.scales)[0][:MOST_SPECTRA]
+        means = census.spectra(self.space.scales)[0][:MAX_SPECTRA]
         spectra = [mean.tolist() if count else None for mean, count in zip(means, pixels[1:], strict=False)]
         table = cluster_table(self.tree, clusters, census, scene, self.space.scales)
-        return Findings(self.model_copy(update={"spectra": spectra}), summary, {"clusters": table})
+        return StepResult(self.model_copy(update={"spectra": spectra}), summary, {"clusters": table})

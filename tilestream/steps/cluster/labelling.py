@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tilestream.engine.passes import Job, Pass, Piece
+from tilestream.engine.passes import Job, Pass, TileResult
 from tilestream.geo.grid import Grid
 from tilestream.geo.ruler import Ruler
 from tilestream.methods.cluster.counting import Lookup, Projection
-from tilestream.methods.cluster.moments import Tally
+from tilestream.methods.cluster.moments import LabelSums
 from tilestream.methods.cluster.neighbours import APART, count_pairs
 from tilestream.methods.cluster.scales import BandScales
 from tilestream.methods.majority import majority
@@ -29,7 +29,7 @@ DIVIDED = 2**16 - 2
 
 
 @dataclass(frozen=True)
-class Finder:
+class SpectralLabeller:
     """Labels pixels by their spectra alone."""
 
     levels: Raster
@@ -64,16 +64,16 @@ class Finder:
         return labels, outcome.summary
 
 
-def _sketch(finder: Finder, tile: Window) -> Piece:
-    return Piece({"labels": finder.labels(finder.levels.read(tile), tile)[0]})
+def _sketch(finder: SpectralLabeller, tile: Window) -> TileResult:
+    return TileResult({"labels": finder.labels(finder.levels.read(tile), tile)[0]})
 
 
-def _pairs(labels: ChunkedArray, clusters: int, tile: Window) -> Piece:
+def _pairs(labels: ChunkedArray, clusters: int, tile: Window) -> TileResult:
     window = tile._replace(bottom=tile.bottom + APART, right=tile.right + APART).overlap(labels.frame)
-    return Piece(summary=count_pairs(labels.values(window)[0], tile.inside(window), clusters))
+    return TileResult(summary=count_pairs(labels.values(window)[0], tile.inside(window), clusters))
 
 
-class Sketch(NamedTuple):
+class CachedLabels(NamedTuple):
     """The labels that a fit left, which spare finding them again."""
 
     array: ChunkedArray
@@ -84,17 +84,17 @@ class Sketch(NamedTuple):
         return self.joined.take(self.array.values(window)[0])
 
 
-class Census(NamedTuple):
+class ClusterTotals(NamedTuple):
     """What the labelling finds, for each label from 0."""
 
-    tally: Tally
+    tally: LabelSums
     ground: np.ndarray
     """The area in steps of `Ruler.area_step`, where pixels differ in area."""
     unknown: int
     """The pixels in cells that the model never saw."""
 
-    def merged(self, other: Census) -> Census:
-        return Census(self.tally.merged(other.tally), self.ground + other.ground, self.unknown + other.unknown)
+    def merged(self, other: ClusterTotals) -> ClusterTotals:
+        return ClusterTotals(self.tally.merged(other.tally), self.ground + other.ground, self.unknown + other.unknown)
 
     def spectra(self, scales: BandScales) -> tuple[np.ndarray, np.ndarray]:
         """The means and the standard deviations in stored values, as (cluster, band), without the unassigned."""
@@ -108,19 +108,19 @@ class Census(NamedTuple):
 
 @dataclass(frozen=True)
 class Labeller:
-    finder: Finder
-    sketch: Sketch | None
+    finder: SpectralLabeller
+    sketch: CachedLabels | None
     radius: int
     grid: Grid
 
-    def publish(self, scene: Scene) -> Job[Census]:
+    def publish(self, scene: Scene) -> Job[ClusterTotals]:
         arrays = {"clusters": self.finder.layer}
-        outcome = yield Pass("clusters", self, Census.merged, arrays, publish=True, halo=self.radius)
+        outcome = yield Pass("clusters", self, ClusterTotals.merged, arrays, publish=True, halo=self.radius)
         if not outcome.summary.tally.sums.any():
             raise no_valid_pixel(scene)
         return outcome.summary
 
-    def __call__(self, tile: Window) -> Piece:
+    def __call__(self, tile: Window) -> TileResult:
         levels, count = self.finder.levels, self.finder.clusters + 1
         window = tile.grown(self.radius).overlap(levels.frame)
         block = levels.read(tile if self.sketch else window)
@@ -131,4 +131,6 @@ class Labeller:
             labels = majority(labels, valid, self.radius, own_votes=2 * self.radius + 1)[tile.inside(window)]
         flat, ruler = labels.reshape(-1), Ruler(self.grid)
         ground = np.zeros(count, np.int64) if ruler.uniform else ruler.steps_by_label(flat, tile, count)
-        return Piece({"clusters": labels}, Census(Tally.of(by_pixel(block.crop(tile)), flat, count), ground, unknown))
+        return TileResult(
+            {"clusters": labels}, ClusterTotals(LabelSums.of(by_pixel(block.crop(tile)), flat, count), ground, unknown)
+        )

@@ -11,13 +11,13 @@ import numpy as np
 from pydantic import BaseModel, Field, PositiveFloat, model_validator
 
 from tilestream.errors import TilestreamError, listing, warn
-from tilestream.methods.cluster.counting import MOST_CELLS, Projection
-from tilestream.methods.cluster.hierarchy import Chart
+from tilestream.methods.cluster.counting import MAX_CELLS, Projection
+from tilestream.methods.cluster.hierarchy import CellMap
 from tilestream.methods.cluster.scales import BandScales
 from tilestream.reading.bands import Band, code
 from tilestream.reading.scene import Scene
 
-MOST_AXES = 6
+MAX_AXES = 6
 
 
 class FittedBand(BaseModel, frozen=True, allow_inf_nan=False):
@@ -45,7 +45,7 @@ class Space(BaseModel, frozen=True, allow_inf_nan=False):
     """From a scene's bands to cells."""
 
     bands: list[FittedBand] = Field(min_length=1)
-    offsets: list[float] = Field(min_length=1, max_length=MOST_AXES)
+    offsets: list[float] = Field(min_length=1, max_length=MAX_AXES)
 
     @classmethod
     def of(cls, bands: Sequence[Band], scales: BandScales, projection: Projection) -> Space:
@@ -93,24 +93,24 @@ def _described(bands: Sequence[Band | FittedBand]) -> str:
     return f"{len(bands)} band{'s' * (len(bands) > 1)}" + (f" ({listing(names)})" if all(names) else "")
 
 
-class PackedChart(BaseModel, frozen=True):
+class PackedCellMap(BaseModel, frozen=True):
     doublings: int = Field(ge=0, le=10)
     cells: str
     """The steps from key to key, then the nodes: 64-bit numbers by falling byte, deflated and in base 64."""
 
     @classmethod
-    def of(cls, chart: Chart) -> PackedChart:
+    def of(cls, chart: CellMap) -> PackedCellMap:
         numbers = np.concatenate([np.diff(chart.keys >> chart.doublings, prepend=0), chart.nodes])
         planes = numbers.astype(">i8").view(np.uint8).reshape(-1, 8).T
         return cls(doublings=chart.doublings, cells=base64.b64encode(zlib.compress(planes.tobytes())).decode())
 
-    def unpacked(self) -> Chart:
+    def unpacked(self) -> CellMap:
         inflater = zlib.decompressobj()
         try:
-            planes = np.frombuffer(inflater.decompress(base64.b64decode(self.cells), 16 * MOST_CELLS + 1), np.uint8)
+            planes = np.frombuffer(inflater.decompress(base64.b64decode(self.cells), 16 * MAX_CELLS + 1), np.uint8)
         except zlib.error as error:
             raise ValueError(f"the cells cannot be read ({error})") from None
         if not inflater.eof or not planes.size or planes.size % 16:
             raise ValueError("the cells are cut short")
         steps, nodes = planes.reshape(8, -1).T.copy().view(">i8").astype(np.int64).reshape(2, -1)
-        return Chart(self.doublings, np.cumsum(steps) << self.doublings, nodes.astype(np.uint16))
+        return CellMap(self.doublings, np.cumsum(steps) << self.doublings, nodes.astype(np.uint16))

@@ -5,17 +5,19 @@ from collections.abc import Sequence
 import numpy as np
 
 from tilestream.methods.cluster.scales import BandScales
-from tilestream.methods.cluster.tree import Cut, Node, lineages
+from tilestream.methods.cluster.tree import ClusterNode, TreeCut, lineages
 from tilestream.reading.bands import band_keys
 from tilestream.reading.scene import Scene
-from tilestream.steps.cluster.labelling import Census
+from tilestream.steps.cluster.labelling import ClusterTotals
 from tilestream.writing.vectors import Table
 
-MOST_LISTED_BANDS = 990
+MAX_LISTED_BANDS = 990
 """A GeoPackage's table holds 2,000 columns."""
 
 
-def cluster_table(tree: Sequence[Node], clusters: Cut, census: Census, scene: Scene, scales: BandScales) -> Table:
+def cluster_table(
+    tree: Sequence[ClusterNode], clusters: TreeCut, census: ClusterTotals, scene: Scene, scales: BandScales
+) -> Table:
     nodes, ways = [tree[number] for number in clusters.nodes], lineages(tree)
     rows = {
         "id": np.arange(1, len(nodes) + 1),
@@ -29,7 +31,7 @@ def cluster_table(tree: Sequence[Node], clusters: Cut, census: Census, scene: Sc
         "node": np.array(clusters.nodes),
         "parent": np.array([-1 if parent is None else parent for parent in clusters.parents]),
     }
-    names = band_keys(scene.bands)[:MOST_LISTED_BANDS]
+    names = band_keys(scene.bands)[:MAX_LISTED_BANDS]
     for prefix, values in zip(("mean", "std"), census.spectra(scales), strict=True):
         rows |= {f"{prefix}_{name}": values[:, band].copy() for band, name in enumerate(names)}
     return Table({key: str if key == "origin" else column.dtype for key, column in rows.items()}, lambda: [rows])

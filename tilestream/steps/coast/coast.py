@@ -12,7 +12,7 @@ from typing import Any, ClassVar, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from tilestream.drawing.colours import WATER, Look, in_turn
+from tilestream.drawing.colours import WATER, Style, cycling
 from tilestream.drawing.svg import BLUE, GREY, Chart
 from tilestream.engine.passes import Job
 from tilestream.engine.plan import Demand
@@ -30,10 +30,10 @@ from tilestream.reading.scene import INDICES, Scene
 from tilestream.steps.coast.charts import vote_charts
 from tilestream.steps.coast.indices import in_decibels, is_linear_radar, nameless_index, sign_threshold
 from tilestream.steps.coast.strips import STRIP_BYTES, Strips, Vote, strip_histograms
-from tilestream.steps.shared.base import Findings, Model, Step
+from tilestream.steps.shared.base import Model, Step, StepResult
 from tilestream.steps.shared.statistics import Counts, no_valid_pixel
-from tilestream.steps.shared.water.mask import Relief, draw_mask, mask_demand
-from tilestream.steps.shared.water.sieve import Sieve
+from tilestream.steps.shared.water.mask import Surface, mask_demand, write_water_mask
+from tilestream.steps.shared.water.sieve import WaterSieve
 from tilestream.tiling.raster import Raster
 from tilestream.tiling.window import Window
 
@@ -138,7 +138,9 @@ class Coast(Step):
         if self.threshold is not None:
             if self.water == "auto" and not first.bands[0].role and abs(self.threshold) < 1:
                 guess(f"The water of {scene.name} is taken to lie below the threshold. In NDWI, give --water bright.")
-            return CoastModel(step=self, role=first.bands[0].role, water=self._look(first), threshold=self.threshold)
+            return CoastModel(
+                step=self, role=first.bands[0].role, water=self._water_tone(first), threshold=self.threshold
+            )
         model, index = yield from self._vote(first)
         if model.all and index and model.water == "bright" and self.valley:
             model = yield from _held_to_signs(model, scene)
@@ -146,7 +148,7 @@ class Coast(Step):
             warn(f"{scene.name} shows no coast: it seems to be all {model.all}. If that is wrong, give --threshold.")
         return model
 
-    def _look(self, scene: Scene) -> Literal["dark", "bright"]:
+    def _water_tone(self, scene: Scene) -> Literal["dark", "bright"]:
         if self.water != "auto":
             return self.water
         return "bright" if _BRIGHT_WATER.fullmatch(scene.bands[0].role or "") else "dark"
@@ -163,9 +165,9 @@ class Coast(Step):
         elif role := nameless_index(scene, strips.whole):
             scene = replace(scene, bands=(Band(role, role),))
             if self.water == "auto":
-                look = self._look(scene)
+                look = self._water_tone(scene)
                 guess(f"{scene.name} is taken as {role.upper()}, in which water is {look}. Settle it with --water.")
-        known["water"] = self._look(scene)
+        known["water"] = self._water_tone(scene)
         sign = -1 if known["water"] == "bright" else 1
         counts, edges = even_counts(strips.whole, 128)
         known["histogram"] = Counts(low=edges[0], high=edges[-1], counts=np.rint(counts).astype(int).tolist())
@@ -262,8 +264,8 @@ class CoastModel(Model):
     def demand(self, scene: Scene) -> Demand:
         return mask_demand(self.step, scene, self.step._halo, self.step._smooth)
 
-    def look(self, array: str) -> Look:
-        return Look(in_turn(WATER), ("land", "water"))
+    def style(self, array: str) -> Style:
+        return Style(cycling(WATER), ("land", "water"))
 
     def figures(self, summary: Mapping[str, Any]) -> Iterator[Chart]:
         cut = [] if self.threshold is None else [self._cut(self.threshold)]
@@ -274,16 +276,16 @@ class CoastModel(Model):
         if self.vote:
             yield from vote_charts(self.vote, band, cut)
 
-    def draw(self, scene: Scene) -> Job[Findings]:
+    def predict(self, scene: Scene) -> Job[StepResult]:
         step, sign = self.step, -1 if self.water == "bright" else 1
         scene = scene.single(self.role) if len(scene.bands) > 1 else scene
         scene = in_decibels(scene) if self.decibels else scene
         level = math.inf if self.all == "water" else -math.inf
         if self.threshold is not None:
             level = sign * self._cut(self.threshold)
-        sieve = Sieve(*step.least_areas(scene), step.lakes)
+        sieve = WaterSieve(*step.least_areas(scene), step.lakes)
         relief = partial(_relief, scene.raster, step.sigma, sign, level)
-        mask = yield from draw_mask(step, scene, relief, step._halo, sieve, step._smooth)
+        mask = yield from write_water_mask(step, scene, relief, step._halo, sieve, step._smooth)
         if not mask.share and not self.all and step.threshold is None and step.lakes and step.min_water is None:
             warn(f"No water in {scene.name} outlasts the blur and the sieve. `tilestream water` finds smaller bodies.")
         summary: dict[str, Any] = {"band": scene.bands[0].label or "1", "water": self.water, "method": step.method}
@@ -291,13 +293,13 @@ class CoastModel(Model):
         summary |= {"min_land": sieve.min_land, "min_water": sieve.min_water}
         if self.vote:
             summary |= {"fused": self.vote.threshold, "intervals": self.vote.intervals, "votes": self.vote.votes}
-        return Findings(self, summary, mask.tables)
+        return StepResult(self, summary, mask.tables)
 
     def _cut(self, threshold: float) -> float:
         return 10 * math.log10(threshold) if self.decibels else threshold
 
 
-def _relief(raster: Raster, sigma: float, sign: int, level: float, tile: Window) -> Relief:
+def _relief(raster: Raster, sigma: float, sign: int, level: float, tile: Window) -> Surface:
     values, valid, window = raster.around(tile, blur_radius(sigma) + 1)
     heights = blur(values[0], valid, sigma)
-    return Relief(np.negative(heights, out=heights) if sign < 0 else heights, level, valid, window)
+    return Surface(np.negative(heights, out=heights) if sign < 0 else heights, level, valid, window)

@@ -13,12 +13,12 @@ from tilestream.methods.histogram import Histogram
 from tilestream.methods.sar import decibels
 from tilestream.reading.bands import RADAR, Band
 from tilestream.reading.scene import Scene
-from tilestream.steps.shared.sar import read_grain
+from tilestream.steps.shared.sar import measure_speckle_statistics
 from tilestream.tiling.raster import Block
 
 PLAIN = 0.1
 """A water index above this is plainly wet, and below its negative plainly dry."""
-LEAST_SHARE, LEAST_PIXELS = 0.005, 50
+MIN_SHARE, MIN_PIXELS = 0.005, 50
 """Fewer such pixels may be roofs or noise."""
 
 
@@ -34,7 +34,7 @@ def nameless_index(scene: Scene, histogram: Histogram) -> str | None:
 def sign_threshold(scene: Scene, cover: Cover) -> Job[float | Cover]:
     """A threshold for a water index that plainly shows more than the one `cover`, or else the cover that it shows."""
     pixels, wet, positive, dry = yield from summarise("signs", scene.raster, _count_signs, operator.add)
-    if (wet if cover == "land" else dry) >= max(LEAST_SHARE * pixels, LEAST_PIXELS):
+    if (wet if cover == "land" else dry) >= max(MIN_SHARE * pixels, MIN_PIXELS):
         # Haze and raw numbers can lift most of the land above zero.
         return PLAIN if cover == "land" and positive - wet > pixels / 2 else 0.0
     return "water" if positive > 0.95 * pixels else cover
@@ -47,7 +47,10 @@ def is_linear_radar(scene: Scene, histogram: Histogram) -> Job[bool]:
         return False
     if band.role:
         return True
-    if histogram.highs[-1] < 10 * histogram.quantile(0.9) or not (yield from read_grain(scene)).looks_like_radar():
+    if (
+        histogram.highs[-1] < 10 * histogram.quantile(0.9)
+        or not (yield from measure_speckle_statistics(scene)).looks_like_radar()
+    ):
         return False
     guess(f"{scene.name} has speckle, so it is taken as radar and split in decibels. Name its band with --band-names.")
     return True

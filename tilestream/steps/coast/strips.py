@@ -8,7 +8,7 @@ from functools import cached_property, partial, reduce
 import numpy as np
 from pydantic import BaseModel
 
-from tilestream.engine.passes import Job, Pass, Piece
+from tilestream.engine.passes import Job, Pass, TileResult
 from tilestream.methods.blur import blur, blur_radius
 from tilestream.methods.coast.ifpa import dark_zone, fuse
 from tilestream.methods.coast.waterline import count_calm
@@ -69,7 +69,7 @@ def strip_histograms(raster: Raster, sigma: float, count: int) -> Job[Strips]:
     return Strips(dict(sorted(outcome.summary.histograms.items())), outcome.summary.calm)
 
 
-def _count(raster: Raster, sigma: float, count: int, halo: int, tile: Window) -> Piece:
+def _count(raster: Raster, sigma: float, count: int, halo: int, tile: Window) -> TileResult:
     block = raster.around(tile, halo)
     rows, cols = tile.inside(block.window)
     levels, valid = blur(block.values[0], block.valid, sigma, cols)[rows], block.valid[rows, cols].copy()
@@ -81,7 +81,7 @@ def _count(raster: Raster, sigma: float, count: int, halo: int, tile: Window) ->
         part = strip.overlap(tile)
         if part.pixels and valid[own := part.inside(tile)[0]].any():
             histograms[number] = count_values(levels[own], valid[own], STRIP_BINS)
-    return Piece(summary=Strips(histograms, count_calm(block.values[0], block.valid, rows, cols)))
+    return TileResult(summary=Strips(histograms, count_calm(block.values[0], block.valid, rows, cols)))
 
 
 def _merge(first: Strips, second: Strips) -> Strips:

@@ -9,37 +9,37 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 import numpy as np
 from pydantic import BaseModel, Field, PlainSerializer, PlainValidator, model_validator
 
-from tilestream.drawing.colours import Look
+from tilestream.drawing.colours import Style
 from tilestream.engine.passes import Job, Pass
 from tilestream.engine.plan import MB, Demand
 from tilestream.errors import TilestreamError, warn
 from tilestream.reading.scene import Scene
 from tilestream.steps.map.digest import digest
-from tilestream.steps.map.tiles import Seen, Tiles
-from tilestream.steps.shared.base import Findings, Model, Step
-from tilestream.steps.shared.computed_values import MASK_LOOK, Stored, check_for_collar, layer_of
+from tilestream.steps.map.tiles import MapSummary, MapTiles
+from tilestream.steps.shared.base import Model, Step, StepResult
+from tilestream.steps.shared.computed_values import MASK_STYLE, Stored, check_for_collar, layer_of
 from tilestream.storage.chunks import Layer
 
 LIBRARY_BYTES = 100 * MB
 """For what the function has imported, such as SciPy or scikit-learn."""
 
 
-class Absent(BaseModel, frozen=True, extra="forbid", defer_build=True):
+class FunctionDigest(BaseModel, frozen=True, extra="forbid", defer_build=True):
     """What a record holds in place of the function."""
 
     digest: str
 
 
 def _function(value: Any) -> Any:
-    if callable(value) or isinstance(value, Absent):
+    if callable(value) or isinstance(value, FunctionDigest):
         return value
     if isinstance(value, dict) and value.keys() == {"digest"}:
-        return Absent(**value)
+        return FunctionDigest(**value)
     raise ValueError(f"should be a Python function, not {value!r:.60}")
 
 
 def _recorded(function: Any) -> dict[str, str]:
-    return {"digest": function.digest if isinstance(function, Absent) else digest(function)}
+    return {"digest": function.digest if isinstance(function, FunctionDigest) else digest(function)}
 
 
 class Map(Step):
@@ -76,7 +76,7 @@ class Map(Step):
         return ("map",)
 
     def select(self, scene: Scene) -> Scene:
-        if isinstance(self.function, Absent):
+        if isinstance(self.function, FunctionDigest):
             raise TilestreamError("A result does not keep Map's function. Make the step again, with ts.Map(function).")
         return scene.subset(self.bands) if self.band is None else scene.single(self.band)
 
@@ -99,18 +99,18 @@ class MapModel(Model):
     def save(self, path: str | os.PathLike[str]) -> None:
         raise TilestreamError("Map is code, which a model's file never holds. Keep the function in your own program.")
 
-    def look(self, array: str) -> Look:
-        return MASK_LOOK if self.step.dtype == "bool" else Look()
+    def style(self, array: str) -> Style:
+        return MASK_STYLE if self.step.dtype == "bool" else Style()
 
-    def draw(self, scene: Scene) -> Job[Findings]:
+    def predict(self, scene: Scene) -> Job[StepResult]:
         check_for_collar(scene)
         step = self.step
         layer = layer_of(step.dtype, "the result of a Python function")
         if step.labels != "auto" and layer.kind != "mask":
             layer = Layer(layer.dtype, layer.description, "values" if step.labels == "no" else step.labels)
-        tiles = Tiles(step.function, scene.raster, step.halo, layer, step.check_halo)
-        outcome = yield Pass("map", tiles.visit, Seen.merged, {"map": layer}, publish=True, halo=step.halo)
-        seen: Seen = outcome.summary
+        tiles = MapTiles(step.function, scene.raster, step.halo, layer, step.check_halo)
+        outcome = yield Pass("map", tiles.visit, MapSummary.merged, {"map": layer}, publish=True, halo=step.halo)
+        seen: MapSummary = outcome.summary
         summary = seen.tally.summary(scene, layer)
         if seen.gaps and step.halo and not tiles.asks_for_valid:
             warn(
@@ -121,4 +121,4 @@ class MapModel(Model):
             warn("The halo was not checked: the tiles chosen for that hold too little data. Try a --bbox inside it.")
         if seen.rounded:
             warn("The halo is wide enough, but the function's last digits depend on the tiling, as running sums do.")
-        return Findings(self, summary)
+        return StepResult(self, summary)

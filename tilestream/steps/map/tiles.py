@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 import cloudpickle
 import numpy as np
 
-from tilestream.engine.passes import Piece
+from tilestream.engine.passes import TileResult
 from tilestream.errors import StoppedError, TilestreamError
-from tilestream.steps.shared.computed_values import Tally, as_stored
+from tilestream.steps.shared.computed_values import ValueSummary, as_stored
 from tilestream.storage.chunks import Layer
 from tilestream.tiling.raster import Block, Raster
 from tilestream.tiling.window import Tiling, Window
@@ -23,20 +23,20 @@ ROUNDING = 1e-6
 """A difference below this share of a tile's largest value comes from the order of a sum, not from a short halo."""
 
 
-class Seen(NamedTuple):
-    tally: Tally
+class MapSummary(NamedTuple):
+    tally: ValueSummary
     gaps: bool
     """Whether the function was given nodata beside data."""
     checked: bool
     rounded: bool
     """Whether a check found the last digits to differ."""
 
-    def merged(self, other: Seen) -> Seen:
-        return Seen(self.tally.merged(other.tally), *map(max, self[1:], other[1:]))
+    def merged(self, other: MapSummary) -> MapSummary:
+        return MapSummary(self.tally.merged(other.tally), *map(max, self[1:], other[1:]))
 
 
 @dataclass(frozen=True)
-class Tiles:
+class MapTiles:
     function: Callable[..., Any]
     raster: Raster
     halo: int
@@ -50,14 +50,16 @@ class Tiles:
         except (TypeError, ValueError):
             return False
 
-    def visit(self, tile: Window) -> Piece:
+    def visit(self, tile: Window) -> TileResult:
         block = self.raster.around(tile, self.halo)
         values, tally = self._stored(block, tile)
         checked = self.check and tally.pixels > 1 and self._is_probed(tile)
         rounded = checked and self._compare(block, tile, values)
-        return Piece({"map": values}, Seen(tally, bool(tally.pixels) and not block.valid.all(), checked, rounded))
+        return TileResult(
+            {"map": values}, MapSummary(tally, bool(tally.pixels) and not block.valid.all(), checked, rounded)
+        )
 
-    def _stored(self, block: Block, tile: Window) -> tuple[np.ndarray, Tally]:
+    def _stored(self, block: Block, tile: Window) -> tuple[np.ndarray, ValueSummary]:
         core = tile.inside(block.window)
         if not block.valid[core].any():
             return as_stored(block.values[0][core], block.valid[core], self.layer, tile)

@@ -13,7 +13,7 @@ from tilestream.tiling.raster import Block
 from tilestream.tiling.window import Window
 
 
-class Sighting(NamedTuple):
+class Detections(NamedTuple):
     """The whole of each object that touches a tile, in the raster order of first pixels, in the scene's coordinates."""
 
     firsts: np.ndarray
@@ -28,7 +28,7 @@ class Sighting(NamedTuple):
     """A bit for each of the tile's pixels, set where it was not searched, if there is any such."""
 
     @classmethod
-    def of(cls, objects: np.ndarray, runs: Runs, block: Block, tile: Window, width: int) -> Sighting:
+    def of(cls, objects: np.ndarray, runs: Runs, block: Block, tile: Window, width: int) -> Detections:
         """From what was detected in a block round the tile. It takes over the arrays."""
         top, left = block.window.top, block.window.left
         shapes = objects["shape"]
@@ -49,14 +49,14 @@ class Sighting(NamedTuple):
             return Window(0, 0, 0, 0)
         return Window(int(rows.min()), int(starts.min()), int(rows.max()) + 1, int(stops.max()))
 
-    def only(self, wanted: np.ndarray) -> Sighting:
+    def only(self, wanted: np.ndarray) -> Detections:
         return self if wanted.all() else self._take(np.flatnonzero(wanted))
 
-    def joined(self, other: Sighting) -> Sighting:
+    def joined(self, other: Detections) -> Detections:
         others = other.runs._replace(regions=other.runs.regions + len(self.firsts))
         runs = Runs(*map(np.concatenate, zip(self.runs, others, strict=True)))
         firsts, own, objects, means = map(np.concatenate, zip(self[:4], other[:4], strict=True))
-        return Sighting(firsts, own, objects, means, runs, self.gaps)._take(np.argsort(firsts))
+        return Detections(firsts, own, objects, means, runs, self.gaps)._take(np.argsort(firsts))
 
     def paint(self, colours: np.ndarray, canvas: np.ndarray, tile: Window) -> np.ndarray:
         inside = tile.meets(*self.runs[:3])
@@ -64,16 +64,16 @@ class Sighting(NamedTuple):
         starts, stops = (cols.clip(tile.left, tile.right) - tile.left for cols in (starts, stops))
         return paint(Runs(rows - tile.top, starts, stops, regions), colours, canvas)
 
-    def _take(self, which: np.ndarray) -> Sighting:
+    def _take(self, which: np.ndarray) -> Detections:
         places = np.full(len(self.firsts), -1, np.int32)
         places[which] = np.arange(len(which))
         runs = self.runs._replace(regions=places[self.runs.regions])
         runs = Runs(*(part[runs.regions >= 0] for part in runs))
         columns = self.firsts[which], self.own[which], self.objects.take(which), self.means[which]
-        return Sighting(*columns, runs, self.gaps)
+        return Detections(*columns, runs, self.gaps)
 
 
-def beaten(bright: Sighting, dark: Sighting, tile: Window) -> tuple[np.ndarray, np.ndarray]:
+def beaten(bright: Detections, dark: Detections, tile: Window) -> tuple[np.ndarray, np.ndarray]:
     """The first pixels of the bright and of the dark objects that overlap a more salient one within a tile."""
     ones, others = (
         seen.paint(np.arange(len(seen.firsts)), np.full(tile.shape, -1, np.int32), tile) for seen in (bright, dark)

@@ -12,7 +12,7 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 import numpy as np
 from pydantic import BaseModel, Field, model_validator
 
-from tilestream.drawing.colours import BRIGHT, Look, in_turn
+from tilestream.drawing.colours import BRIGHT, Style, cycling
 from tilestream.drawing.svg import Chart
 from tilestream.engine.passes import Job, Pass
 from tilestream.engine.plan import Demand
@@ -22,21 +22,21 @@ from tilestream.joining.numbering import Numbering
 from tilestream.joining.ordering import SORTING_BYTES
 from tilestream.methods.histogram import HISTOGRAM_BYTES
 from tilestream.methods.levels import LEVELS, TOP, Scale
-from tilestream.methods.objects.detection import GROVE, NODE_BYTES, Detector
-from tilestream.methods.objects.selection import Rules, peak
+from tilestream.methods.objects.detection import GROVE, NODE_BYTES, ObjectDetector
+from tilestream.methods.objects.selection import SelectionRules, peak
 from tilestream.options.parameters import Area, in_pixels
 from tilestream.reading.bands import RGB
 from tilestream.reading.scene import Scene
 from tilestream.steps.objects import tiles
 from tilestream.steps.objects.charts import size_chart, threshold_chart
 from tilestream.steps.objects.table import object_table
-from tilestream.steps.shared.base import Findings, Model, Step
+from tilestream.steps.shared.base import Model, Step, StepResult
 from tilestream.steps.shared.neighbourhood import (
     RADIUS,
-    Greys,
+    GreyLevels,
     Radius,
     cell_side,
-    local_greys,
+    local_grey_levels,
     scene_wide_unless_stated,
 )
 from tilestream.steps.shared.statistics import no_valid_pixel, scene_scale
@@ -197,7 +197,7 @@ class Objects(Step):
         scale = yield from scene_scale(_whole(scene), CLIPPED)
         if self.criterion not in ONE_THRESHOLD:
             return ObjectsModel(step=self, scale=scale)
-        search = _search(scene, Greys.even(scale), self.detector(scene))
+        search = _search(scene, GreyLevels.even(scale), self.detector(scene))
         outcome = yield Pass("count", partial(tiles.count_tile, search), tiles.add_counts, halo=search.detector.reach)
         counts, valid = outcome.summary
         if not valid:
@@ -205,17 +205,17 @@ class Objects(Step):
         cuts = {one: self._cut(one, curves, scale) for one, curves in zip(self.polarities, counts, strict=True)}
         return ObjectsModel(step=self, scale=scale, cuts=cuts)
 
-    def perform(self, scene: Scene) -> Job[Findings]:
+    def perform(self, scene: Scene) -> Job[StepResult]:
         if not self.side:
             return (yield from super().perform(scene))
-        greys = yield from local_greys(_whole(scene), self.side, self.blur, CLIPPED, self._gauges_noise)
+        greys = yield from local_grey_levels(_whole(scene), self.side, self.blur, CLIPPED, self._gauges_noise)
         return (yield from ObjectsModel(step=self, scale=greys.scale)._find(scene, greys))
 
-    def detector(self, scene: Scene, slices: tuple[int, ...] = ()) -> Detector:
+    def detector(self, scene: Scene, slices: tuple[int, ...] = ()) -> ObjectDetector:
         window = self.window if self.criterion == "integration" else 1
-        return Detector(self._rules(scene), self.polarities, self.blur, window, self.quorum, slices)
+        return ObjectDetector(self._rules(scene), self.polarities, self.blur, window, self.quorum, slices)
 
-    def _rules(self, scene: Scene) -> Rules:
+    def _rules(self, scene: Scene) -> SelectionRules:
         ruler = Ruler(scene.grid)
         least = max(math.ceil(in_pixels(self.min_area, ruler.pixels)), 1)
         most = max(MAX_AREA, 10 * least) if self.max_area is None else int(in_pixels(self.max_area, ruler.pixels))
@@ -228,7 +228,7 @@ class Objects(Step):
             # No side of the box is longer than the chord, so a smaller halo gives the same objects.
             extent = math.ceil(min(extent, math.sqrt(4 * most * self.max_elongation / math.pi)))
         persistence, snr = (MIN_PERSISTENCE, MIN_SNR) if self.criterion in FILTERED else (0, -math.inf)
-        return Rules(
+        return SelectionRules(
             self.criterion,
             min_area=min(least, 2**31),
             max_area=min(most, 2**31),
@@ -241,17 +241,17 @@ class Objects(Step):
             ground=self.threshold is not None,
         )
 
-    def _cut(self, polarity: str, curves: np.ndarray, scale: Scale) -> Cut:
+    def _cut(self, polarity: str, curves: np.ndarray, scale: Scale) -> GlobalThreshold:
         objects, pixels = curves
         if self.threshold is None:
             level = peak(objects if self.maximise == "objects" else pixels)
         else:
             place = (self.threshold - scale.low) / scale.step
             level = math.ceil(round(np.clip(TOP - place if polarity == "dark" else place, 0, LEVELS), 6))
-        return Cut(level=level, objects=objects.tolist(), pixels=pixels.tolist())
+        return GlobalThreshold(level=level, objects=objects.tolist(), pixels=pixels.tolist())
 
 
-class Cut(BaseModel, frozen=True):
+class GlobalThreshold(BaseModel, frozen=True):
     """One threshold for the scene, and the curves that it was chosen on. Dark objects' levels count down from white."""
 
     level: Annotated[int, Field(ge=0, le=LEVELS)]
@@ -263,7 +263,7 @@ class ObjectsModel(Model):
     step: Objects
     scale: Scale
     """With a neighbourhood it serves only `by_threshold`, and each scene gets its own."""
-    cuts: dict[str, Cut] = Field(default_factory=dict)
+    cuts: dict[str, GlobalThreshold] = Field(default_factory=dict)
     """For each polarity, if the criterion takes one threshold."""
     by_threshold: dict[str, list[int]] = Field(default_factory=dict)
     """Once a scene is drawn: for each polarity, its objects with a threshold at each level of the scale."""
@@ -286,8 +286,8 @@ class ObjectsModel(Model):
         levels = {polarity: TOP - cut.level if polarity == "dark" else cut.level for polarity, cut in self.cuts.items()}
         return {polarity: float(self.scale.values(level)) for polarity, level in levels.items()}
 
-    def look(self, array: str) -> Look:
-        return Look(in_turn(*BRIGHT), ("background", "objects"), opacity=90)
+    def style(self, array: str) -> Style:
+        return Style(cycling(*BRIGHT), ("background", "objects"), opacity=90)
 
     def figures(self, summary: Mapping[str, Any]) -> Iterator[Chart]:
         sliced = {key: cut.objects[:LEVELS][:: -1 if key == "dark" else 1] for key, cut in self.cuts.items()}
@@ -295,10 +295,10 @@ class ObjectsModel(Model):
         if any(self.by_size):
             yield size_chart(self.by_size)
 
-    def draw(self, scene: Scene) -> Job[Findings]:
-        return self.step.perform(scene) if self.step.side else self._find(scene, Greys.even(self.scale))
+    def predict(self, scene: Scene) -> Job[StepResult]:
+        return self.step.perform(scene) if self.step.side else self._find(scene, GreyLevels.even(self.scale))
 
-    def _find(self, scene: Scene, greys: Greys) -> Job[Findings]:
+    def _find(self, scene: Scene, greys: GreyLevels) -> Job[StepResult]:
         search = _search(scene, greys, self.step.detector(scene, tuple(cut.level for cut in self.cuts.values())))
         found = yield Pass("objects", partial(tiles.find_tile, search), operator.add, halo=search.detector.reach)
         if not found.summary:
@@ -310,17 +310,19 @@ class ObjectsModel(Model):
         numbering = yield from Numbering.of(records.beside("ids"), partial(tiles.own_counts, records, firsts))
         layer = Layer(label_dtype(numbering.total), "object id, from 1 in the raster order of first pixels", "ids")
         paint = partial(tiles.paint_tile, records, firsts, numbering, layer, greys)
-        census = tiles.Census(*(yield Pass("ids", paint, tiles.add_counts, {"objects": layer}, publish=True)).summary)
+        census = tiles.ObjectCounts(
+            *(yield Pass("ids", paint, tiles.add_counts, {"objects": layer}, publish=True)).summary
+        )
         table = object_table(records, numbering, greys.fine, Ruler(scene.grid))
-        return Findings(self._with(census), self._summary(scene, census), {"objects": table})
+        return StepResult(self._with(census), self._summary(scene, census), {"objects": table})
 
-    def _with(self, census: tiles.Census) -> ObjectsModel:
+    def _with(self, census: tiles.ObjectCounts) -> ObjectsModel:
         counts = {"bright": census.by_level[0], "dark": census.by_level[1, ::-1]}
         by_threshold = {polarity: counts[polarity].tolist() for polarity in self.step.polarities}
         by_size = np.trim_zeros(census.by_size, "b").tolist()
         return self.model_copy(update={"by_threshold": by_threshold, "by_size": by_size})
 
-    def _summary(self, scene: Scene, census: tiles.Census) -> dict[str, Any]:
+    def _summary(self, scene: Scene, census: tiles.ObjectCounts) -> dict[str, Any]:
         bright, dark = census.by_level.sum(axis=1).tolist()
         summary: dict[str, Any] = {"band": scene.bands[0].label or "1", "objects": bright + dark}
         if self.step.polarity == "both":
@@ -334,5 +336,5 @@ def _whole(scene: Scene) -> Scene:
     return scene.whole if isinstance(scene, _Confined) else scene
 
 
-def _search(scene: Scene, greys: Greys, detector: Detector) -> tiles.Search:
+def _search(scene: Scene, greys: GreyLevels, detector: ObjectDetector) -> tiles.Search:
     return tiles.Search(_whole(scene).raster, scene.raster if isinstance(scene, _Confined) else None, greys, detector)

@@ -13,7 +13,7 @@ from tilestream.joining.sorting import FromTiles
 from tilestream.methods.levels import TOP, Scale
 from tilestream.methods.objects.selection import axis_elongation, perimeter_elongation
 from tilestream.methods.outlines import trace_outlines
-from tilestream.steps.objects.detections import Sighting
+from tilestream.steps.objects.detections import Detections
 from tilestream.storage.records import Records
 from tilestream.tiling.window import Window
 from tilestream.writing.vectors import Batch, Table
@@ -39,7 +39,7 @@ def object_table(records: Records, numbering: Numbering, scale: Scale, ruler: Ru
 
 def _own_objects(records: Records, numbering: Numbering, tile: Window) -> Iterator[Rows]:
     """They carry their runs, which are smaller than their outlines."""
-    sighting: Sighting = records.load(tile)
+    sighting: Detections = records.load(tile)
     sighting = sighting.only(sighting.own)
     ids = numbering.ids(tile, sighting.objects["shape"]["top"])
     runs = np.stack(sighting.runs[:3], axis=1)[np.argsort(sighting.runs.regions, kind="stable")]

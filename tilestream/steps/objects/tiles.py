@@ -10,12 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tilestream.engine.passes import Piece
+from tilestream.engine.passes import TileResult
 from tilestream.joining.numbering import Numbering, count_rows
 from tilestream.methods.levels import LEVELS, TOP
-from tilestream.methods.objects.detection import Detector, Image
-from tilestream.steps.objects.detections import Sighting, beaten
-from tilestream.steps.shared.neighbourhood import Greys
+from tilestream.methods.objects.detection import Image, ObjectDetector
+from tilestream.steps.objects.detections import Detections, beaten
+from tilestream.steps.shared.neighbourhood import GreyLevels
 from tilestream.storage.chunks import Layer
 from tilestream.storage.records import Records
 from tilestream.tiling.raster import Block, Raster
@@ -29,8 +29,8 @@ class Search:
     raster: Raster
     inside: Raster | None
     """Valid where objects may lie."""
-    greys: Greys
-    detector: Detector
+    greys: GreyLevels
+    detector: ObjectDetector
 
     def read(self, tile: Window) -> tuple[Block, Image]:
         block = self.raster.around(tile, self.detector.reach)
@@ -41,7 +41,7 @@ class Search:
         return block, Image(fine.places(block.values[0]), block.valid, inside, steps.at(block.window))
 
 
-class Census(NamedTuple):
+class ObjectCounts(NamedTuple):
     pixels: int
     cut: int
     by_level: np.ndarray
@@ -50,7 +50,7 @@ class Census(NamedTuple):
     """Objects of 1 pixel, of 2 or 3, of 4 to 7, ..."""
 
     @classmethod
-    def of(cls, objects: np.ndarray, greys: Greys) -> Census:
+    def of(cls, objects: np.ndarray, greys: GreyLevels) -> ObjectCounts:
         areas, dark, levels = objects["shape"]["area"], objects["dark"], objects["level"]
         if greys.steps:
             upright = greys.scale.levels(greys.fine.values(np.where(dark, TOP - levels, levels)))
@@ -64,49 +64,49 @@ def add_counts(first: tuple, second: tuple) -> tuple:
     return tuple(one + other for one, other in zip(first, second, strict=True))
 
 
-def count_tile(search: Search, tile: Window) -> Piece:
+def count_tile(search: Search, tile: Window) -> TileResult:
     block, image = search.read(tile)
     core = tile.inside(block.window)
-    return Piece(summary=(search.detector.curves(image, core), np.count_nonzero(block.valid[core])))
+    return TileResult(summary=(search.detector.curves(image, core), np.count_nonzero(block.valid[core])))
 
 
-def find_tile(search: Search, tile: Window) -> Piece:
-    """Leave the tile's `Sighting`, or one for each polarity with the objects that lose an overlap in this tile."""
+def find_tile(search: Search, tile: Window) -> TileResult:
+    """Leave the tile's `Detections`, or one for each polarity with the objects that lose an overlap in this tile."""
     block, image = search.read(tile)
     core = tile.inside(block.window)
-    seen = [Sighting.of(*found, block, tile, search.raster.shape[1]) for found in search.detector.detect(image, core)]
+    seen = [Detections.of(*found, block, tile, search.raster.shape[1]) for found in search.detector.detect(image, core)]
     searched = image.searched[core]
     if not searched.all():
         seen[0] = seen[0]._replace(gaps=np.packbits(~searched))
     record = seen[0] if len(seen) == 1 else (seen, beaten(seen[0], seen[1], tile))
-    return Piece(summary=np.count_nonzero(block.valid[core]), record=record)
+    return TileResult(summary=np.count_nonzero(block.valid[core]), record=record)
 
 
-def settle_tile(records: Records, tile: Window) -> Piece:
-    """Leave one `Sighting` of both polarities, without the objects that have lost an overlap in any tile."""
+def settle_tile(records: Records, tile: Window) -> TileResult:
+    """Leave one `Detections` of both polarities, without the objects that have lost an overlap in any tile."""
     seen, own_losers = records.load(tile)
     near = {other for one in seen for other in records.tiling.touching(one.bounds)} - {tile}
     losers = zip(own_losers, *(records.load(other)[1] for other in near), strict=True)
     seen = [one.only(~np.isin(one.firsts, np.concatenate(lost))) for one, lost in zip(seen, losers, strict=True)]
-    return Piece(record=seen[0].joined(seen[1]))
+    return TileResult(record=seen[0].joined(seen[1]))
 
 
 def own_counts(records: Records, firsts: Records, tile: Window) -> np.ndarray:
     """It also leaves the first pixels of the tile's own objects, which are all that its neighbours need to read."""
-    sighting: Sighting = records.load(tile)
+    sighting: Detections = records.load(tile)
     firsts.save(tile, own := sighting.firsts[sighting.own])
     return count_rows(tile, own // records.tiling.shape[1])
 
 
 def paint_tile(
-    records: Records, firsts: Records, numbering: Numbering, layer: Layer, greys: Greys, tile: Window
-) -> Piece:
-    sighting: Sighting = records.load(tile)
+    records: Records, firsts: Records, numbering: Numbering, layer: Layer, greys: GreyLevels, tile: Window
+) -> TileResult:
+    sighting: Detections = records.load(tile)
     ids = numbering.ids_at(sighting.firsts, firsts.load)
     canvas = np.zeros(tile.shape, layer.dtype)
     if sighting.gaps is not None:
         np.multiply(
             np.unpackbits(sighting.gaps, count=tile.pixels).reshape(tile.shape), layer.nodata, canvas, dtype=layer.dtype
         )
-    census = Census.of(sighting.objects[sighting.own], greys)
-    return Piece({"objects": sighting.paint(ids, canvas, tile)}, tuple(census))
+    census = ObjectCounts.of(sighting.objects[sighting.own], greys)
+    return TileResult({"objects": sighting.paint(ids, canvas, tile)}, tuple(census))

@@ -9,8 +9,8 @@ from typing import ClassVar, Literal, NamedTuple, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from tilestream.drawing.colours import DISTINCT, Look, in_turn
-from tilestream.engine.passes import Job, Pass, Piece
+from tilestream.drawing.colours import DISTINCT, Style, cycling
+from tilestream.engine.passes import Job, Pass, TileResult
 from tilestream.engine.plan import Demand
 from tilestream.errors import warn
 from tilestream.geo.ruler import Ruler
@@ -18,10 +18,10 @@ from tilestream.joining.ordering import SLAB_ROWS, SORTING_BYTES
 from tilestream.joining.seams import seam_bytes
 from tilestream.options.parameters import Connectivity
 from tilestream.reading.scene import Scene
-from tilestream.steps.shared.base import Findings, Model, Step
+from tilestream.steps.shared.base import Model, Step, StepResult
 from tilestream.steps.shared.classes import chosen_legend
 from tilestream.steps.shared.regions.components import LABEL_BYTES, Labelled
-from tilestream.steps.shared.regions.ids import Numbered, Survey, blank, number_regions
+from tilestream.steps.shared.regions.ids import RegionIds, TileRegions, blank, number_regions
 from tilestream.steps.shared.regions.table import VERTEX_BYTES, RegionTable
 from tilestream.steps.shared.statistics import no_valid_pixel
 from tilestream.storage.chunks import Layer, label_dtype
@@ -88,14 +88,14 @@ class RegionsModel(Model):
 
     step: Regions
 
-    def look(self, array: str) -> Look:
-        return Look(in_turn(*DISTINCT), ("background", "regions"))
+    def style(self, array: str) -> Style:
+        return Style(cycling(*DISTINCT), ("background", "regions"))
 
-    def draw(self, scene: Scene, publish: bool = True) -> Job[Findings]:
+    def predict(self, scene: Scene, publish: bool = True) -> Job[StepResult]:
         """A step that wants only the table does not `publish` the ids."""
         step, legend = self.step, chosen_legend(scene)
         table = RegionTable(scene.grid, scene.raster.dtype, step.connectivity, step.polygons, step.max_vertices, legend)
-        tiles = _Tiles(step, scene.raster, table if step.table else None)
+        tiles = _RegionTiles(step, scene.raster, table if step.table else None)
         survey = yield Pass("seams", partial(_survey, tiles), np.logical_or, halo=int(step.polygons))
         if not survey.summary:
             raise no_valid_pixel(scene)
@@ -108,11 +108,11 @@ class RegionsModel(Model):
         if sizes.cut:
             warn(f"Outlines written in parts: {sizes.cut:,}. Raise --max-vertices to keep them whole.")
         summary = {"regions": ids.total, "pixels": sizes.pixels, "largest": sizes.largest}
-        return Findings(self, summary, {"regions": table.of(store)} if step.table else {})
+        return StepResult(self, summary, {"regions": table.of(store)} if step.table else {})
 
 
 @dataclass(frozen=True)
-class _Tiles:
+class _RegionTiles:
     step: Regions
     raster: Raster
     table: RegionTable | None
@@ -135,16 +135,16 @@ class _Sizes(NamedTuple):
         return _Sizes(self.pixels + other.pixels, max(self.largest, other.largest), self.cut + other.cut)
 
 
-def _survey(tiles: _Tiles, tile: Window) -> Piece:
+def _survey(tiles: _RegionTiles, tile: Window) -> TileResult:
     found, valid = tiles.label(tile)
-    return Piece(summary=valid.any(), record=Survey.of(found, tiles.step.min_area))
+    return TileResult(summary=valid.any(), record=TileRegions.of(found, tiles.step.min_area))
 
 
-def _paint(tiles: _Tiles, known: Numbered, layer: Layer, store: Records, tile: Window) -> Piece:
+def _paint(tiles: _RegionTiles, known: RegionIds, layer: Layer, store: Records, tile: Window) -> TileResult:
     found, valid = tiles.label(tile)
     ids, owned = known.ids(found)
     areas, table = found.measures["area"][owned], tiles.table
     sizes = _Sizes(int(areas.sum()), int(areas.max(initial=0)), int(table.cut(found)[owned].sum()) if table else 0)
     if table:
         table.save(store, found, ids, owned)
-    return Piece({"regions": found.paint(ids, blank(layer, valid))}, sizes)
+    return TileResult({"regions": found.paint(ids, blank(layer, valid))}, sizes)

@@ -10,16 +10,16 @@ from typing import Annotated, Any, ClassVar, Literal, NamedTuple, Self
 import numpy as np
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from tilestream.drawing.colours import Look, css
-from tilestream.engine.passes import Job, Pass, Piece, summarise
+from tilestream.drawing.colours import Style, css
+from tilestream.engine.passes import Job, Pass, TileResult, summarise
 from tilestream.engine.plan import Demand
 from tilestream.errors import TilestreamError, listing, warn
-from tilestream.methods.histogram import HISTOGRAM_BYTES, MOST_BINS, Histogram, count_values, merge_histograms
+from tilestream.methods.histogram import HISTOGRAM_BYTES, MAX_BINS, Histogram, count_values, merge_histograms
 from tilestream.options.parameters import Paired
 from tilestream.reading.legend import Legend
 from tilestream.reading.scene import Scene
-from tilestream.steps.shared.base import Findings, Model, Step
-from tilestream.steps.shared.classes import class_counts, look_of, require_whole
+from tilestream.steps.shared.base import Model, Step, StepResult
+from tilestream.steps.shared.classes import class_counts, require_whole, style_of
 from tilestream.steps.shared.statistics import no_valid_pixel
 from tilestream.storage.chunks import Layer, label_dtype
 from tilestream.tiling.raster import Block, Raster
@@ -36,8 +36,8 @@ def _with_ranges(mapping: Any) -> Any:
     for key, target in mapping.items():
         ends = re.fullmatch(r"\s*([0-9]{1,18})\s*(?:-\s*([0-9]{1,18})\s*)?", str(key))
         labels: Any = range(int(ends[1]), int(ends[2] or ends[1]) + 1) if ends else [key]
-        if not labels or (len(labels) > 1 and len(spread) + len(labels) > MOST_BINS):
-            raise ValueError(f"the range {key} should rise, and ranges may span {MOST_BINS:,} classes")
+        if not labels or (len(labels) > 1 and len(spread) + len(labels) > MAX_BINS):
+            raise ValueError(f"the range {key} should rise, and ranges may span {MAX_BINS:,} classes")
         for label in labels:
             if label in spread:
                 raise ValueError(f"class {label} is given twice")
@@ -134,26 +134,26 @@ class RelabelModel(Model):
     step: Relabel
     legend: Legend | None = None
 
-    def look(self, array: str) -> Look:
-        return look_of(self.legend)
+    def style(self, array: str) -> Style:
+        return style_of(self.legend)
 
-    def draw(self, scene: Scene) -> Job[Findings]:
+    def predict(self, scene: Scene) -> Job[StepResult]:
         step, old = self.step, scene.legend or Legend()
         table = _Table.of(step, scene.name)
         kept = 0
         if step.rest == "keep":
             kept = yield from summarise("classes", scene.raster, table.greatest, max)
-        kind: Any = "ids" if step.rest == "keep" and (old.kind == "ids" or kept >= MOST_BINS - 1) else "classes"
+        kind: Any = "ids" if step.rest == "keep" and (old.kind == "ids" or kept >= MAX_BINS - 1) else "classes"
         layer = Layer(label_dtype(max(kept, 0, *step._targets)), "class, relabelled", kind)
         paint = partial(_paint, scene.raster, table, layer)
-        outcome = yield Pass("relabel", paint, _Counts.merged, {"relabelled": layer}, publish=True)
+        outcome = yield Pass("relabel", paint, _RelabelledCounts.merged, {"relabelled": layer}, publish=True)
         counts, used = outcome.summary
         if not counts.total:
             raise TilestreamError(f"{no_valid_pixel(scene).args[0]} The mapping may also have left none.")
         if step.mapping and not used:
             warn(f"{scene.name} has none of the classes that the mapping names: {listing(step.mapping)}.")
         legend = step._legend(old, kind)
-        return Findings(RelabelModel(step=step, legend=legend), class_counts(counts, legend))
+        return StepResult(RelabelModel(step=step, legend=legend), class_counts(counts, legend))
 
 
 class _Table(NamedTuple):
@@ -191,18 +191,18 @@ class _Table(NamedTuple):
         return int(self.look_up(block)[0].max(initial=GONE))
 
 
-class _Counts(NamedTuple):
+class _RelabelledCounts(NamedTuple):
     classes: Histogram
     used: bool
 
-    def merged(self, other: _Counts) -> _Counts:
-        return _Counts(merge_histograms(self.classes, other.classes), self.used or other.used)
+    def merged(self, other: _RelabelledCounts) -> _RelabelledCounts:
+        return _RelabelledCounts(merge_histograms(self.classes, other.classes), self.used or other.used)
 
 
-def _paint(raster: Raster, table: _Table, layer: Layer, tile: Window) -> Piece:
+def _paint(raster: Raster, table: _Table, layer: Layer, tile: Window) -> TileResult:
     block = raster.read(tile)
     news, places, used = table.look_up(block)
     news = news.astype(layer.dtype)  # GONE wraps round to nodata.
     canvas = np.full(tile.shape, layer.nodata, layer.dtype)
     canvas[block.valid] = news[places].reshape(-1)
-    return Piece({"relabelled": canvas}, _Counts(count_values(canvas, canvas != layer.nodata), used))
+    return TileResult({"relabelled": canvas}, _RelabelledCounts(count_values(canvas, canvas != layer.nodata), used))

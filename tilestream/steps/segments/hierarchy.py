@@ -15,11 +15,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tilestream.engine.passes import Job, Pass, Piece
+from tilestream.engine.passes import Job, Pass, TileResult
 from tilestream.joining.seams import NONE, connect, meeting
-from tilestream.joining.tree import Node, Tree, climb, descend
+from tilestream.joining.tree import JoinNode, JoinTree, climb, descend
 from tilestream.methods.segments import relief, watershed
-from tilestream.methods.segments.merging import GRADES, STRENGTH, URGENT_GRADES, Graph, Merges, contract, merge, roots
+from tilestream.methods.segments.merging import (
+    GRADES,
+    STRENGTH,
+    URGENT_GRADES,
+    RegionGraph,
+    RegionMerges,
+    contract,
+    merge,
+    roots,
+)
 from tilestream.steps.shared.regions.components import Labelled
 from tilestream.storage.chunks import ChunkedArray, Layer
 from tilestream.storage.records import Records
@@ -30,7 +39,7 @@ HALO = watershed.HALO + relief.REACH
 _REGION = 3
 
 
-class Census(NamedTuple):
+class MergeCounts(NamedTuple):
     """Of a part of the scene."""
 
     pixels: int
@@ -40,8 +49,8 @@ class Census(NamedTuple):
     shortfalls: np.ndarray
     """For each size, the pixels by which islands among nodata fall short of it. They are segments all the same."""
 
-    def merged(self, other: Census) -> Census:
-        return Census(*(this + that for this, that in zip(self, other, strict=True)))  # type: ignore[operator]
+    def merged(self, other: MergeCounts) -> MergeCounts:
+        return MergeCounts(*(this + that for this, that in zip(self, other, strict=True)))  # type: ignore[operator]
 
     def grades(self, sizes: Sequence[int]) -> list[int]:
         """For each size, the lowest grade at which the number of segments is nearest to what it asks for."""
@@ -53,16 +62,16 @@ class Census(NamedTuple):
 class _Frozen(NamedTuple):
     """What a part passes up."""
 
-    graph: Graph
+    graph: RegionGraph
     names: np.ndarray
     """A number for each region that no other in the scene has."""
     sides: list[np.ndarray]
     """For each pixel along the top, bottom, left and right: the boundary beyond the last two, and then the _REGION."""
-    census: Census
+    census: MergeCounts
 
 
-class _Kept(NamedTuple):
-    merges: Merges
+class _NodeMerges(NamedTuple):
+    merges: RegionMerges
     names: np.ndarray
     frozen: np.ndarray
 
@@ -86,25 +95,25 @@ class Merger:
         tree = yield from climb("merging", tiles.records.beside("tree"), partial(_frozen, tiles.records), self._in_node)
         return Hierarchy(tiles.arrays["basins"], tiles.records, tree)
 
-    def _in_tile(self, tile: Window) -> Piece:
+    def _in_tile(self, tile: Window) -> TileResult:
         values, valid, _ = self.raster.padded(tile.grown(HALO))
         core = slice(relief.REACH - 1, 1 - relief.REACH)
         heights = relief.relief(values, valid, self.ranges)[core, core].copy()
         labels, graph, below, beside = watershed.find_basins(heights, tile.top, tile.left)
         edges = (below, labels[0]), (below, labels[-1]), (beside, labels[:, 0]), (beside, labels[:, -1])
-        seams = Node.of(tile, self.raster.shape).seams
+        seams = JoinNode.of(tile, self.raster.shape).seams
         sides = [np.column_stack(edge)[: None if seam else 0] for edge, seam in zip(edges, seams, strict=True)]
         names = tile.top * self.raster.shape[1] + tile.left * tile.shape[0] + np.arange(len(graph.sizes))
-        census = Census(int(graph.sizes.sum()), len(names), np.zeros(GRADES, int), np.zeros(len(self.sizes), int))
-        return Piece({"basins": labels}, record=self._merged(_Frozen(graph, names, sides, census)))
+        census = MergeCounts(int(graph.sizes.sum()), len(names), np.zeros(GRADES, int), np.zeros(len(self.sizes), int))
+        return TileResult({"basins": labels}, record=self._merged(_Frozen(graph, names, sides, census)))
 
-    def _in_node(self, node: Node, children: dict[Window, _Frozen]) -> tuple[_Frozen, tuple]:
+    def _in_node(self, node: JoinNode, children: dict[Window, _Frozen]) -> tuple[_Frozen, tuple]:
         starts = np.cumsum([0, *(len(child.names) for child in children.values())])
         joined, regions = _joined(node, children, starts)
         rising, kept = self._merged(joined)
         return rising, (kept, regions, starts)
 
-    def _merged(self, part: _Frozen) -> tuple[_Frozen, _Kept]:
+    def _merged(self, part: _Frozen) -> tuple[_Frozen, _NodeMerges]:
         frozen = np.zeros(len(part.names) + 1, bool)
         frozen[np.concatenate(part.sides)[:, _REGION]] = True
         frozen = frozen[:NONE]
@@ -113,20 +122,22 @@ class Merger:
         rising = np.where(frozen, frozen.cumsum() - 1, NONE)[wholes]
         islands = np.bincount(wholes, part.graph.sizes * (rising == NONE)).astype(np.int64)
         shortfalls = np.subtract.outer(self.sizes, islands[islands > 0]).clip(0).sum(axis=1)
-        census = Census(0, 0, np.bincount(merges.grades, minlength=GRADES)[:GRADES], shortfalls).merged(part.census)
+        census = MergeCounts(0, 0, np.bincount(merges.grades, minlength=GRADES)[:GRADES], shortfalls).merged(
+            part.census
+        )
         graph = contract(part.graph, rising, int(frozen.sum()))
         sides = _renumbered(part.sides, rising)
-        return _Frozen(graph, part.names[frozen], sides, census), _Kept(merges, part.names, frozen)
+        return _Frozen(graph, part.names[frozen], sides, census), _NodeMerges(merges, part.names, frozen)
 
 
 @dataclass(frozen=True)
 class Hierarchy:
     basins: ChunkedArray
     tiles: Records
-    tree: Tree
+    tree: JoinTree
 
     @property
-    def census(self) -> Census:
+    def census(self) -> MergeCounts:
         return self.tree.top.census
 
     def cut(self, grades: Sequence[int]) -> Job[list[Level]]:
@@ -155,7 +166,7 @@ def _frozen(tiles: Records, tile: Window) -> _Frozen:
     return tiles.load(tile)[0]
 
 
-def _joined(node: Node, children: dict[Window, _Frozen], starts: np.ndarray) -> tuple[_Frozen, np.ndarray]:
+def _joined(node: JoinNode, children: dict[Window, _Frozen], starts: np.ndarray) -> tuple[_Frozen, np.ndarray]:
     """The children as one part, with the basins that seams had cut made whole, and where each of their regions went."""
     parts = list(children.values())
     numbers = [np.arange(start, stop, dtype=np.int32) for start, stop in pairwise(starts)]
@@ -164,13 +175,13 @@ def _joined(node: Node, children: dict[Window, _Frozen], starts: np.ndarray) -> 
     facing = np.concatenate([np.empty((0, 5), int), *(np.c_[near, far[:, _REGION]] for near, far in seams)])
     facing = facing[(facing[:, _REGION:] != NONE).all(axis=1)]
     regions, leaders = connect(starts[-1], facing[facing[:, STRENGTH] == watershed.SAME_BASIN, _REGION:].T)
-    graph = Graph(
+    graph = RegionGraph(
         np.concatenate([one.graph.sizes for one in parts]),
         np.concatenate([*(own[one.graph.ends] for one, own in zip(parts, numbers, strict=True)), facing[:, _REGION:]]),
         np.concatenate([*(one.graph.boundaries for one in parts), facing[:, :_REGION]]),
     )
     names = np.concatenate([one.names for one in parts])[leaders]
-    census = reduce(Census.merged, (one.census for one in parts))
+    census = reduce(MergeCounts.merged, (one.census for one in parts))
     census = census._replace(basins=census.basins - len(regions) + len(leaders))
     return _Frozen(contract(graph, regions, len(leaders)), names, _renumbered(outermost, regions), census), regions
 
@@ -180,7 +191,7 @@ def _renumbered(sides: Sequence[np.ndarray], numbers: np.ndarray) -> list[np.nda
     return [np.column_stack([side[:, :_REGION], numbers[side[:, _REGION]]]) for side in sides]
 
 
-def _share(grades: Sequence[int], node: Node, own: tuple, told: np.ndarray | None) -> Iterator[np.ndarray]:
+def _share(grades: Sequence[int], node: JoinNode, own: tuple, told: np.ndarray | None) -> Iterator[np.ndarray]:
     kept, regions, starts = own
     names = kept.segments(grades, told)
     return (names[:, regions[start:stop]] for start, stop in pairwise(starts))

@@ -11,9 +11,9 @@ from typing import Annotated, Any, ClassVar, Self, cast
 import numpy as np
 from pydantic import Field, field_validator, model_validator
 
-from tilestream.drawing.colours import DISTINCT, Look, in_turn
+from tilestream.drawing.colours import DISTINCT, Style, cycling
 from tilestream.drawing.svg import Axis, Chart
-from tilestream.engine.passes import Job, Pass, Piece, summarise
+from tilestream.engine.passes import Job, Pass, TileResult, summarise
 from tilestream.engine.plan import Demand
 from tilestream.errors import TilestreamError, warn
 from tilestream.geo.ruler import Ruler
@@ -25,17 +25,17 @@ from tilestream.options.parameters import Area, OneOrSeveral, in_pixels
 from tilestream.reading.scene import Scene
 from tilestream.steps.segments.hierarchy import HALO, Hierarchy, Level, Merger
 from tilestream.steps.segments.table import level_tables
-from tilestream.steps.shared.base import Findings, Model, Step
-from tilestream.steps.shared.regions.ids import Numbered, Survey, number_regions
+from tilestream.steps.shared.base import Model, Step, StepResult
+from tilestream.steps.shared.regions.ids import RegionIds, TileRegions, number_regions
 from tilestream.steps.shared.statistics import no_valid_pixel
-from tilestream.steps.shared.zones.statistics import TALLY_BYTES, Tallier
+from tilestream.steps.shared.zones.statistics import TALLY_BYTES, ZoneStatistics
 from tilestream.steps.shared.zones.table import MaxVertices, Outlining, table_bytes
 from tilestream.storage.chunks import Layer, label_dtype
 from tilestream.tiling.raster import Block
 from tilestream.tiling.window import Window
 
 RANGE_BINS = 4096
-MOST_LEVELS = 8
+MAX_LEVELS = 8
 PIXEL_BYTES = 130
 SEAM_BYTES = 1200
 """For each pixel along a seam: the regions that are frozen behind it, while they are merged."""
@@ -69,8 +69,8 @@ class Segments(Step):
     @field_validator("size")
     @classmethod
     def _is_not_nothing(cls, sizes: Sequence[int | str]) -> Sequence[int | str]:
-        if not 1 <= len(sizes) <= MOST_LEVELS:
-            raise ValueError(f"should be one size, or up to {MOST_LEVELS}")
+        if not 1 <= len(sizes) <= MAX_LEVELS:
+            raise ValueError(f"should be one size, or up to {MAX_LEVELS}")
         if not all(in_pixels(size, float) for size in sizes):
             raise ValueError("should be above 0. A comma parts two sizes, so write 1000, and not 1,000")
         return sizes
@@ -109,9 +109,9 @@ class Segments(Step):
     def learn(self, scene: Scene) -> Job[SegmentsModel]:
         return (yield from self._fit(scene))[0]
 
-    def perform(self, scene: Scene) -> Job[Findings]:
+    def perform(self, scene: Scene) -> Job[StepResult]:
         model, hierarchy = yield from self._fit(scene)
-        findings = yield from model.draw(scene, hierarchy)
+        findings = yield from model.predict(scene, hierarchy)
         size, count, pixels = self._in_pixels(scene)[0][0], findings.summary["segments"], hierarchy.census.pixels
         if pixels > 2 * size * count:
             warn(
@@ -171,10 +171,10 @@ class SegmentsModel(Model):
             )
         return scene
 
-    def look(self, array: str) -> Look:
-        return Look(in_turn(*DISTINCT), ("in no segment", "segments"), opacity=80, outlined=True)
+    def style(self, array: str) -> Style:
+        return Style(cycling(*DISTINCT), ("in no segment", "segments"), opacity=80, outlined=True)
 
-    def draw(self, scene: Scene, hierarchy: Hierarchy | None = None) -> Job[Findings]:
+    def predict(self, scene: Scene, hierarchy: Hierarchy | None = None) -> Job[StepResult]:
         step, names = self.step, self.step.array_names()
         hierarchy = hierarchy or (yield from Merger(scene.raster, self.ranges, *step._in_pixels(scene)).run())
         if not (pixels := hierarchy.census.pixels):
@@ -191,11 +191,11 @@ class SegmentsModel(Model):
         summary |= {"mean_pixels": round(pixels / summary["segments"], 1), "valid_pixels": pixels}
         model = self.model_copy(update={"by_size": [np.trim_zeros(counts, "b").tolist() for counts in painted.summary]})
         if not step.table:
-            return Findings(model, summary)
+            return StepResult(model, summary)
         outlining = Outlining(scene.grid, step.max_vertices, connected=True) if step.polygons else None
         arrays = [painted.arrays[name] for name in names]
-        tables = yield from level_tables(Tallier.of(scene, ("mean", "std")), arrays, painted.records, outlining)
-        return Findings(model, summary, dict(zip(names, tables, strict=True)))
+        tables = yield from level_tables(ZoneStatistics.of(scene, ("mean", "std")), arrays, painted.records, outlining)
+        return StepResult(model, summary, dict(zip(names, tables, strict=True)))
 
     def figures(self, summary: Mapping[str, Any]) -> Iterable[Chart]:
         for name, counts in zip(self.step.array_names(), self.by_size, strict=False):
@@ -213,11 +213,11 @@ def _merge_bands(these: list[Histogram], those: list[Histogram]) -> list[Histogr
     return [merge_histograms(this, that, RANGE_BINS) for this, that in zip(these, those, strict=True)]
 
 
-def _survey(level: Level, tile: Window) -> Piece:
-    return Piece(record=Survey.of(level.at(tile)))
+def _survey(level: Level, tile: Window) -> TileResult:
+    return TileResult(record=TileRegions.of(level.at(tile)))
 
 
-def _paint(levels: Mapping[str, tuple[Level, Numbered]], layers: Mapping[str, Layer], tile: Window) -> Piece:
+def _paint(levels: Mapping[str, tuple[Level, RegionIds]], layers: Mapping[str, Layer], tile: Window) -> TileResult:
     """The summary counts each level's segments in each doubling of size."""
     arrays, counts = {}, []
     for name, (level, known) in levels.items():
@@ -225,4 +225,4 @@ def _paint(levels: Mapping[str, tuple[Level, Numbered]], layers: Mapping[str, La
         ids, owned = known.ids(found)
         arrays[name] = found.paint(ids, np.full(tile.shape, layer.nodata, layer.dtype))
         counts.append(np.bincount(np.frexp(found.measures["area"][owned])[1] - 1, minlength=OCTAVES))
-    return Piece(arrays, np.array(counts))
+    return TileResult(arrays, np.array(counts))

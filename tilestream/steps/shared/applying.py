@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from tilestream.engine.passes import Job, Pass, Piece
+from tilestream.engine.passes import Job, Pass, TileResult
 from tilestream.engine.resources import local_resources
 from tilestream.errors import TilestreamError, TilestreamWarning, import_extra
 from tilestream.messages.guesses import noting_guesses
@@ -23,7 +23,7 @@ from tilestream.reading.lazy import Painter, lazy_layers
 from tilestream.reading.sources import as_scene
 from tilestream.steps.shared.inputs import Input
 from tilestream.steps.shared.layers import ENTRY, TABLES, Layers
-from tilestream.steps.shared.standalone import Options, demand_of, prepared
+from tilestream.steps.shared.standalone import FitOptions, demand_of, prepared
 from tilestream.steps.shared.statistics import NoValidPixel
 from tilestream.storage.chunks import Layer
 from tilestream.tiling.raster import Layout
@@ -34,15 +34,15 @@ from tilestream.writing.frames import as_frame
 def apply(model: Any, source: Any, options: dict[str, Any], masked: bool) -> Layers:
     with noting_guesses():
         try:
-            scene = as_scene(source, Options(**options))
+            scene = as_scene(source, FitOptions(**options))
         except SeveralTimes as cube:
-            dates = [Options(**date.options) for date in cube.dates(options)]
+            dates = [FitOptions(**date.options) for date in cube.dates(options)]
             return _on_cube(_Application(model, source, dates, cube.times), masked)
-        application = _Application(model, source, [Options(**options)])
+        application = _Application(model, source, [FitOptions(**options)])
         with prepared(model.input(scene), model.demand, application.dates[0]) as (engine, fed):
-            final = engine.run(_until_published(model.draw(fed)))
+            final = engine.run(_until_published(model.predict(fed)))
     arrays = lazy_layers(partial(_arrays, final.work, final.arrays), final.arrays, engine.tiling, fed.grid)
-    return application.named(arrays, final.arrays).dressed(fed.grid, scene.labels, masked)
+    return application.named(arrays, final.arrays).with_labels(fed.grid, scene.labels, masked)
 
 
 def _on_cube(application: _Application, masked: bool) -> Layers:
@@ -63,10 +63,10 @@ def _on_cube(application: _Application, masked: bool) -> Layers:
     labels = scene.labels and replace(
         scene.labels, coords={k: v for k, v in scene.labels.coords.items() if k not in along}
     )
-    return application.named(cube.assign_coords(along), layers).dressed(scene.grid, labels, masked)
+    return application.named(cube.assign_coords(along), layers).with_labels(scene.grid, labels, masked)
 
 
-def _declared(model: Any, real: Input, options: Options) -> dict[str, Layer]:
+def _declared(model: Any, real: Input, options: FitOptions) -> dict[str, Layer]:
     """The arrays that the model draws, found on a blank patch. Ids get a type that is wide enough for any date."""
     scene = real.resolve({})
     patch = scene.crop(Window(0, 0, 16, 16).overlap(scene.raster.frame))
@@ -80,12 +80,12 @@ def _declared(model: Any, real: Input, options: Options) -> dict[str, Layer]:
     return {name: replace(one, dtype=wide) if one.kind == "ids" else one for name, one in final.arrays.items()}
 
 
-def _published(model: Any, feed: Input, options: Options) -> Pass:
+def _published(model: Any, feed: Input, options: FitOptions) -> Pass:
     with prepared(feed, model.demand, options) as (engine, scene):
-        return engine.run(_until_published(model.draw(scene)))
+        return engine.run(_until_published(model.predict(scene)))
 
 
-def _painter(model: Any, source: Any, options: Options, layers: Mapping[str, Layer]) -> Painter:
+def _painter(model: Any, source: Any, options: FitOptions, layers: Mapping[str, Layer]) -> Painter:
     try:
         final = _published(model, model.input(as_scene(source, options)), options)
     except NoValidPixel:
@@ -105,7 +105,10 @@ def _until_published(job: Job) -> Job[Pass]:
 
 
 def _arrays(
-    work: Callable[[Window], Piece], layers: Mapping[str, Layer], tile: Window, drawn: Mapping[str, Layer] | None = None
+    work: Callable[[Window], TileResult],
+    layers: Mapping[str, Layer],
+    tile: Window,
+    drawn: Mapping[str, Layer] | None = None,
 ) -> Mapping[str, np.ndarray]:
     arrays = {name: values.reshape(tile.shape) for name, values in work(tile).arrays.items()}
     for name, own in (drawn or {}).items():
@@ -121,7 +124,7 @@ class _Application:
 
     model: Any
     source: Any
-    dates: list[Options]
+    dates: list[FitOptions]
     times: Any = None
     url: None = None
 
@@ -168,9 +171,9 @@ class _Application:
             pyogrio.write_dataframe(self.read(name, layers), folder / "tables.gpkg", name)
         return folder / "tables.gpkg"
 
-    def _table(self, name: str, options: Options) -> Any:
+    def _table(self, name: str, options: FitOptions) -> Any:
         model = self.model
         with prepared(model.input(as_scene(self.source, options)), model.demand, options) as (engine, scene):
-            tables = engine.run(model.draw(scene)).tables
+            tables = engine.run(model.predict(scene)).tables
             (table,) = (one for own, one in tables.items() if model.step.renamed(own) == name)
             return as_frame(name, table, scene.grid, engine)

@@ -7,9 +7,9 @@ from typing import Any
 from tilestream.errors import TilestreamError, suggestion
 from tilestream.geo.grid import Grid
 from tilestream.messages.guesses import guess
-from tilestream.reading.options import Held, Reading
+from tilestream.reading.options import InMemory, Reading
 from tilestream.reading.scene import Scene
-from tilestream.reading.sources import as_scene, laid_on
+from tilestream.reading.sources import as_scene, on_grid
 from tilestream.reading.vectors.masks import open_area
 
 
@@ -18,7 +18,7 @@ def _first_band(scene: Scene) -> Scene:
 
 
 @dataclass(frozen=True)
-class Further:
+class AuxiliaryInput:
     """One such input. The step finds it in `Scene.others`, under the key that `Step.further` gave it."""
 
     parameter: str
@@ -35,14 +35,14 @@ class Further:
         return isinstance(self.source, str) and self.source in earlier
 
     def opened(self, scene: Scene, earlier: Collection[str]) -> Scene:
-        source = self.source.value if isinstance(self.source, Held) else self.source
+        source = self.source.value if isinstance(self.source, InMemory) else self.source
         try:
             other = self.burn(source, scene.grid) or self._as_stated(source, scene)
         except TilestreamError as error:
             missing = isinstance(self.source, str) and self.source.isidentifier() and earlier
             advice = f" Nor does an earlier step make it. {suggestion(self.source, earlier)}" if missing else ""
             raise TilestreamError(f"{self.parameter}: {error.args[0]}{advice}") from None
-        return self.select(other) if other.grid is scene.grid else laid_on(self.select(other), scene.grid)
+        return self.select(other) if other.grid is scene.grid else on_grid(self.select(other), scene.grid)
 
     def _as_stated(self, source: Any, scene: Scene) -> Scene:
         """What the user said of the scene holds for another with as many bands, but for a nodata value of its own."""

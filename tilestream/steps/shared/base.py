@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Literal, Protocol, TypeVar, Unp
 
 from pydantic import ConfigDict, Field, ValidationError, field_validator
 
-from tilestream.drawing.colours import Look
+from tilestream.drawing.colours import Style
 from tilestream.drawing.svg import Chart
 from tilestream.engine.passes import Job
 from tilestream.engine.plan import Demand
@@ -27,7 +27,7 @@ from tilestream.reading.options import BandChoice, Mask
 from tilestream.reading.scene import Scene
 from tilestream.steps import named_step, step_class
 from tilestream.steps.shared import standalone
-from tilestream.steps.shared.auxiliary import Further
+from tilestream.steps.shared.auxiliary import AuxiliaryInput
 from tilestream.steps.shared.inputs import Input
 from tilestream.tiling.raster import Raster
 from tilestream.writing.destination import locate
@@ -40,7 +40,7 @@ MODEL_VERSION = 1
 
 
 @dataclass(frozen=True)
-class Findings:
+class StepResult:
     """What a step leaves beside the arrays that it published."""
 
     model: Model
@@ -92,7 +92,7 @@ class Step(BandChoice):
             raise ValueError(f"should be a letter and then up to 63 letters, digits or underscores, not {name!r:.70}")
         return name
 
-    @accepts(standalone.Options)
+    @accepts(standalone.FitOptions)
     def fit(self: _Learner[Fitted], scene: Any, **options: Unpack[FitKeywords]) -> Fitted:
         """Stream a scene and return the fitted model. The options are those of `Pipeline.run` to read and to run."""
         return standalone.fit(self.input, self.demand, self.learn, scene, dict(options))
@@ -122,7 +122,7 @@ class Step(BandChoice):
         """The bands that the method works on. The methods below are given this scene."""
         return scene.single(self.band) if self.bands is None else scene.subset(self.bands).single()
 
-    def further(self, earlier: Collection[str]) -> Mapping[str, Further]:
+    def auxiliary(self, earlier: Collection[str]) -> Mapping[str, AuxiliaryInput]:
         """The earlier arrays and other scenes that it reads too. It finds them in `Scene.others`, by these keys."""
         return {}
 
@@ -136,10 +136,10 @@ class Step(BandChoice):
     @abstractmethod
     def learn(self, scene: Scene) -> Job[Model]: ...
 
-    def perform(self, scene: Scene) -> Job[Findings]:
+    def perform(self, scene: Scene) -> Job[StepResult]:
         """Learn and draw. A step overrides this to keep for the drawing what the learning has computed."""
         model = yield from self.learn(scene)
-        return (yield from model.draw(scene))
+        return (yield from model.predict(scene))
 
 
 class Model(Presented):
@@ -155,7 +155,7 @@ class Model(Presented):
 
     step: Step
 
-    @accepts(standalone.Options)
+    @accepts(standalone.FitOptions)
     def apply(self, scene: Any, *, masked: bool = False, **options: Unpack[FitKeywords]) -> Layers:
         """The step's arrays for a scene, or for each date of a cube, as a lazy Dataset. `masked` gives NaN for nodata.
 
@@ -196,15 +196,15 @@ class Model(Presented):
         return self.step.demand(scene)
 
     @abstractmethod
-    def draw(self, scene: Scene) -> Job[Findings]:
+    def predict(self, scene: Scene) -> Job[StepResult]:
         """Publish the step's arrays, in exactly one pass."""
 
-    def perform(self, scene: Scene) -> Job[Findings]:
-        return self.draw(scene)
+    def perform(self, scene: Scene) -> Job[StepResult]:
+        return self.predict(scene)
 
-    def look(self, array: str) -> Look:
+    def style(self, array: str) -> Style:
         """The colours and the names of the labels of one of its arrays."""
-        return Look()
+        return Style()
 
     def figures(self, summary: Mapping[str, Any]) -> Iterable[Chart]:
         return ()

@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from tilestream.drawing.colours import Look
+from tilestream.drawing.colours import Style
 from tilestream.errors import TilestreamError
 from tilestream.methods.histogram import Histogram
 from tilestream.reading.legend import Legend
 from tilestream.reading.scene import Scene
 
-MOST_LISTED = 256
+MAX_LISTED = 256
 """With more classes than this, the summary does not count each."""
 
 
@@ -23,14 +23,14 @@ def chosen_legend(scene: Scene) -> Legend | None:
     return scene.legend if scene.legend and scene.legend.chosen else None
 
 
-def look_of(legend: Legend | None) -> Look:
-    return Look.of(legend) if legend and legend.kind != "ids" else Look(names=("background", "ids"))
+def style_of(legend: Legend | None) -> Style:
+    return Style.of(legend) if legend and legend.kind != "ids" else Style(names=("background", "ids"))
 
 
 def class_counts(counts: Histogram, legend: Legend) -> dict[str, Any]:
     """The summary of a map, from the histogram of its classes."""
     summary: dict[str, Any] = {"valid_pixels": counts.total}
-    if legend.kind != "ids" and len(labels := counts.lows.astype(int).tolist()) <= MOST_LISTED:
-        names = list(map(look_of(legend).name, labels))
+    if legend.kind != "ids" and len(labels := counts.lows.astype(int).tolist()) <= MAX_LISTED:
+        names = list(map(style_of(legend).name, labels))
         summary |= {"classes": len(labels), "labels": labels, "names": names, "pixels": counts.counts.tolist()}
     return summary

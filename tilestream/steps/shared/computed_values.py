@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal, NamedTuple
 import numpy as np
 from pydantic import BeforeValidator
 
-from tilestream.drawing.colours import YELLOW, Look, in_turn
+from tilestream.drawing.colours import YELLOW, Style, cycling
 from tilestream.errors import TilestreamError, warn
 from tilestream.reading.scene import Scene
 from tilestream.reading.sources import warn_of_collar
@@ -24,7 +24,7 @@ Stored = Annotated[
     Literal["bool", "uint8", "uint16", "uint32", "int8", "int16", "int32", "int64", "float32", "float64"],
     BeforeValidator(_by_name),
 ]
-MASK_LOOK = Look(in_turn(YELLOW), ("false", "true"))
+MASK_STYLE = Style(cycling(YELLOW), ("false", "true"))
 
 
 def layer_of(dtype: str, description: str) -> Layer:
@@ -39,7 +39,7 @@ def check_for_collar(scene: Scene) -> None:
         warn_of_collar(scene)
 
 
-class Tally(NamedTuple):
+class ValueSummary(NamedTuple):
     pixels: int = 0
     least: float = np.inf
     greatest: float = -np.inf
@@ -47,9 +47,9 @@ class Tally(NamedTuple):
     clashes: int = 0
     """Valid pixels whose value is the one that marks nodata."""
 
-    def merged(self, other: Tally) -> Tally:
+    def merged(self, other: ValueSummary) -> ValueSummary:
         extremes = min(self.least, other.least), max(self.greatest, other.greatest)
-        return Tally(self.pixels + other.pixels, *extremes, self.true + other.true, self.clashes + other.clashes)
+        return ValueSummary(self.pixels + other.pixels, *extremes, self.true + other.true, self.clashes + other.clashes)
 
     def summary(self, scene: Scene, layer: Layer) -> dict[str, Any]:
         if not self.pixels:
@@ -64,7 +64,7 @@ class Tally(NamedTuple):
         return {"valid_pixels": self.pixels, "least": self.least, "greatest": self.greatest}
 
 
-def as_stored(values: np.ndarray, valid: np.ndarray, layer: Layer, tile: Window) -> tuple[np.ndarray, Tally]:
+def as_stored(values: np.ndarray, valid: np.ndarray, layer: Layer, tile: Window) -> tuple[np.ndarray, ValueSummary]:
     """A tile's values in the layer's type. Those that are not valid, or no finite number, become its nodata."""
     dtype = np.dtype(layer.dtype)
     if dtype.kind == "f":
@@ -79,7 +79,7 @@ def as_stored(values: np.ndarray, valid: np.ndarray, layer: Layer, tile: Window)
     whole = valid.all()
     known = values if whole else values[valid]
     if not known.size:
-        return np.full(tile.shape, layer.nodata, dtype), Tally()
+        return np.full(tile.shape, layer.nodata, dtype), ValueSummary()
     # Adding zero turns -0.0 into 0.0, and true into 1.
     least, greatest = known.min().item() + 0, known.max().item() + 0
     if dtype.kind != "f":
@@ -91,7 +91,7 @@ def as_stored(values: np.ndarray, valid: np.ndarray, layer: Layer, tile: Window)
         stored = values.astype(dtype, copy=not whole)
     if not whole:
         stored[~valid] = layer.nodata
-    return stored, Tally(known.size, least, greatest, true, clashes)
+    return stored, ValueSummary(known.size, least, greatest, true, clashes)
 
 
 def _check_range(least: float, greatest: float, dtype: np.dtype, tile: Window) -> None:

@@ -12,11 +12,11 @@ import numpy as np
 from tilestream.errors import TilestreamError, suggestion
 from tilestream.reading.bands import Band
 from tilestream.reading.legend import Legend
-from tilestream.reading.options import Held
+from tilestream.reading.options import InMemory
 from tilestream.reading.scene import Scene
 from tilestream.reading.sources import open_onto
 from tilestream.reading.vectors.masks import split_layer
-from tilestream.steps.shared.auxiliary import Further
+from tilestream.steps.shared.auxiliary import AuxiliaryInput
 from tilestream.storage.folder import Folder
 from tilestream.storage.identity import stored_at
 from tilestream.storage.paths import is_remote
@@ -40,7 +40,7 @@ class Reader(Protocol):
     source: str | None
     within: str | None
 
-    def further(self, earlier: Collection[str]) -> Mapping[str, Further]: ...
+    def auxiliary(self, earlier: Collection[str]) -> Mapping[str, AuxiliaryInput]: ...
 
     def confine(self, scene: Scene, inside: Raster) -> Scene: ...
 
@@ -54,7 +54,7 @@ class Input:
     outside_mask: Scene | None
     needs: frozenset[str]
     """The earlier arrays that it waits for."""
-    further: Mapping[str, Further]
+    auxiliary: Mapping[str, AuxiliaryInput]
     outside: Mapping[str, Scene]
     """Those of the further inputs that are no earlier arrays, opened."""
     confined: bool = False
@@ -67,19 +67,21 @@ class Input:
         mask, values = parse_within(step.within) if step.within else (None, None)
         outside = None
         if mask is not None and mask not in earlier:
-            if not (isinstance(mask, Held) or is_remote(mask) or Folder.at(stored_at(split_layer(mask)[0])).exists()):
+            if not (
+                isinstance(mask, InMemory) or is_remote(mask) or Folder.at(stored_at(split_layer(mask)[0])).exists()
+            ):
                 raise _unknown("within", mask, earlier)
             outside = open_onto(mask, scene.grid, labels=scene.labels)
             if values and outside.form == "vector":
                 raise TilestreamError(f"within: {outside.name} is a vector file, so it has no values to choose among.")
-        further = step.further(earlier)
-        opened = {key: one.opened(scene, earlier) for key, one in further.items() if not one.is_among(earlier)}
-        named = [step.source, mask, *(one.source for key, one in further.items() if key not in opened)]
+        auxiliary = step.auxiliary(earlier)
+        opened = {key: one.opened(scene, earlier) for key, one in auxiliary.items() if not one.is_among(earlier)}
+        named = [step.source, mask, *(one.source for key, one in auxiliary.items() if key not in opened)]
         if step.source is None:
             scene = select(scene if step.categorical else scene.coloured())
         # Applied at once, a mask also spares the staging and the report's picture of what lies outside.
         early = outside is not None and step.source is None and not step.sees_outside
-        feed = cls(step, select, scene, outside, frozenset(earlier).intersection(named), further, opened)
+        feed = cls(step, select, scene, outside, frozenset(earlier).intersection(named), auxiliary, opened)
         return replace(feed, scene=feed._confine(scene, {}), confined=True) if early else feed
 
     @property
@@ -103,8 +105,8 @@ class Input:
 
         if step.source is not None:
             scene = self.select(made(step.source))
-        if self.further:
-            others = {key: self.outside.get(key) or one.select(made(one.source)) for key, one in self.further.items()}
+        if self.auxiliary:
+            others = {key: self.outside.get(key) or one.select(made(one.source)) for key, one in self.auxiliary.items()}
             scene = replace(scene, others=others)
         return scene if self.confined else self._confine(scene, arrays)
 

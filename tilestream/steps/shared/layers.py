@@ -64,7 +64,7 @@ class Layers(xr.Dataset):
         """rioxarray writes a Dataset by way of this."""
         return corners.placed(super().to_dataarray(*args, **options))
 
-    def dressed(self, grid: Grid, labels: Labels | None, masked: bool) -> Self:
+    def with_labels(self, grid: Grid, labels: Labels | None, masked: bool) -> Self:
         """With the labels that the scene came with and, if `masked`, with NaN for nodata."""
         labels = labels and labels.on(grid)
         layers = self.assign({name: _masked(self[name]) for name in self} if masked else {})

@@ -14,7 +14,7 @@ from typing import Annotated, Any, NamedTuple
 import numpy as np
 from pydantic import AfterValidator
 
-from tilestream.engine.passes import Job, Pass, Piece
+from tilestream.engine.passes import Job, Pass, TileResult
 from tilestream.joining.cells import cells_of
 from tilestream.methods.histogram import Histogram, merge_histograms
 from tilestream.methods.levels import FINE_TOP, Scale, fits_levels
@@ -26,12 +26,12 @@ from tilestream.tiling.raster import Raster
 from tilestream.tiling.window import Window
 
 RADIUS = 256
-LEAST_RADIUS, MOST_RADIUS = 64, 2048
+MIN_RADIUS, MAX_RADIUS = 64, 2048
 
 
 def _is_radius(radius: int) -> int:
-    if radius and not LEAST_RADIUS <= radius <= MOST_RADIUS:
-        raise ValueError(f"should be from {LEAST_RADIUS} to {MOST_RADIUS} pixels, or 0 for the scene, not {radius}")
+    if radius and not MIN_RADIUS <= radius <= MAX_RADIUS:
+        raise ValueError(f"should be from {MIN_RADIUS} to {MAX_RADIUS} pixels, or 0 for the scene, not {radius}")
     return radius
 
 
@@ -87,7 +87,7 @@ class Field:
         return measures
 
 
-class Greys(NamedTuple):
+class GreyLevels(NamedTuple):
     """What a grey level is worth."""
 
     scale: Scale
@@ -98,32 +98,34 @@ class Greys(NamedTuple):
     """A grey level at each place, in levels of `fine`."""
 
     @classmethod
-    def even(cls, scale: Scale) -> Greys:
+    def even(cls, scale: Scale) -> GreyLevels:
         return cls(scale, scale)
 
 
-def local_greys(scene: Scene, side: int, sigma: float, tail: float = 0.001, always: bool = False) -> Job[Greys]:
+def local_grey_levels(
+    scene: Scene, side: int, sigma: float, tail: float = 0.001, always: bool = False
+) -> Job[GreyLevels]:
     """Grey levels that follow the neighbourhood. Values that are 256 levels already stay so, unless `always`."""
     if scene.raster.dtype == np.uint8 and not always:
-        return Greys.even(Scale())
+        return GreyLevels.even(Scale())
     outcome = yield Pass("histogram", partial(_measure_tile, scene.raster, side), merge_histograms, halo=side)
     histogram: Histogram = outcome.summary
     if not histogram.total:
         raise no_valid_pixel(scene)
     scale = Scale.of(histogram, tail)
     if fits_levels(histogram) and not always:
-        return Greys.even(scale)
+        return GreyLevels.even(scale)
     fine = Scale.fine(histogram, scale)
     # Where the ground is flat, the least difference between two values must not become a cliff.
     least = max(min(np.diff(histogram.lows).min(initial=math.inf), scale.step) / fine.step, 1)
-    return Greys(scale, fine, Field(outcome.records, side, partial(_steps, fine.step, sigma, least)))
+    return GreyLevels(scale, fine, Field(outcome.records, side, partial(_steps, fine.step, sigma, least)))
 
 
-def _measure_tile(raster: Raster, side: int, tile: Window) -> Piece:
+def _measure_tile(raster: Raster, side: int, tile: Window) -> TileResult:
     window, cells = with_cells(tile, side, raster.frame)
     block = raster.read(window)
     record = contrasts(*block.crop(cells)[:2], side) if cells.pixels else None
-    return Piece(summary=block_histogram(block.crop(tile)), record=record)
+    return TileResult(summary=block_histogram(block.crop(tile)), record=record)
 
 
 def _steps(unit: float, sigma: float, least: float, cells: np.ndarray) -> np.ndarray:

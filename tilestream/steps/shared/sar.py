@@ -2,9 +2,9 @@
 
 from functools import partial
 
-from tilestream.engine.passes import Job, Pass, Piece
+from tilestream.engine.passes import Job, Pass, TileResult
 from tilestream.methods.histogram import EMPTY
-from tilestream.methods.sar import LAG, Grain
+from tilestream.methods.sar import LAG, SpeckleStatistics
 from tilestream.reading.arithmetic import physical_values
 from tilestream.reading.bands import Band
 from tilestream.reading.scene import Scene
@@ -13,16 +13,20 @@ from tilestream.tiling.raster import Raster
 from tilestream.tiling.window import Window
 
 
-def read_grain(scene: Scene, logarithmic: bool = False) -> Job[Grain]:
+def measure_speckle_statistics(scene: Scene, logarithmic: bool = False) -> Job[SpeckleStatistics]:
     """`logarithmic` says that the values are known to be decibels."""
-    outcome = yield Pass("speckle", partial(_grain, scene.raster, scene.bands, logarithmic), Grain.merged, halo=LAG)
+    outcome = yield Pass(
+        "speckle", partial(_tile_speckle, scene.raster, scene.bands, logarithmic), SpeckleStatistics.merged, halo=LAG
+    )
     if not outcome.summary.values.total:
         raise no_valid_pixel(scene)
     return outcome.summary
 
 
-def _grain(raster: Raster, bands: tuple[Band, ...], logarithmic: bool, tile: Window) -> Piece:
+def _tile_speckle(raster: Raster, bands: tuple[Band, ...], logarithmic: bool, tile: Window) -> TileResult:
     block = raster.read(tile._replace(right=tile.right + LAG).overlap(raster.frame))
     if not block.valid.any():
-        return Piece(summary=Grain(EMPTY, EMPTY, EMPTY, len(bands)))
-    return Piece(summary=Grain.of(physical_values(block.values, bands), block.valid, tile.shape[1], logarithmic))
+        return TileResult(summary=SpeckleStatistics(EMPTY, EMPTY, EMPTY, len(bands)))
+    return TileResult(
+        summary=SpeckleStatistics.of(physical_values(block.values, bands), block.valid, tile.shape[1], logarithmic)
+    )

@@ -18,20 +18,20 @@ from tilestream.reading.options import Reading
 from tilestream.reading.scene import Scene
 from tilestream.reading.sources import as_scene, warn_of_collar
 from tilestream.steps.shared.inputs import Input
-from tilestream.storage.folder import Claim, Folder
+from tilestream.storage.folder import Folder, Lease
 from tilestream.tiling.raster import Layout, Raster
 
 Feed = Callable[[Scene], Input]
 Need = Callable[[Scene], Demand]
 
 
-class Options(Reading, Running):
+class FitOptions(Reading, Running):
     pass
 
 
 @noting_guesses()
 def fit(read: Feed, need: Need, learn: Callable[[Scene], Job[Result]], source: Any, given: dict[str, Any]) -> Result:
-    options = Options(**given)
+    options = FitOptions(**given)
     feed = read(as_scene(source, options))
     if not feed.step.categorical and options.nodata is None:
         warn_of_collar(feed.scene)
@@ -46,7 +46,7 @@ def demand_of(feed: Input, need: Need) -> Demand:
 
 
 @contextmanager
-def prepared(feed: Input, need: Need, options: Options) -> Iterator[tuple[Engine, Scene]]:
+def prepared(feed: Input, need: Need, options: FitOptions) -> Iterator[tuple[Engine, Scene]]:
     with temporary_engine(feed.rasters, demand_of(feed, need), options) as (engine, staged):
         yield engine, feed.staged(dict(zip(feed.rasters, staged, strict=True))).resolve({})
 
@@ -57,15 +57,15 @@ def temporary_engine(
 ) -> Iterator[tuple[Engine, list[Raster]]]:
     """An engine planned for some rasters on one grid, and those rasters, staged if they need it."""
     with acquire(options) as resources:
-        claim, layout = Claim(Folder.temporary(options.scratch)), Layout.of_all([raster.layout for raster in rasters])
-        plan = plan_run(resources, rasters, layout, demand, claim.folder)
-        scheduler, keeping = resources.scheduler(plan), plan.keeping.begun(claim)
-        claim.stake()
+        lease, layout = Lease(Folder.temporary(options.scratch)), Layout.of_all([raster.layout for raster in rasters])
+        plan = plan_run(resources, rasters, layout, demand, lease.folder)
+        scheduler, keeping = resources.scheduler(plan), plan.keeping.begun(lease)
+        lease.acquire()
         with reading_within(plan.cache_bytes, scheduler) as guard:
-            engine = Engine(plan.tiling, scheduler, claim, guard, progress=options.progress, keeping=keeping)
+            engine = Engine(plan.tiling, scheduler, lease, guard, progress=options.progress, keeping=keeping)
             try:
                 yield engine, engine.staged(rasters, plan.staging)
             except BaseException:
-                claim.folder.remove()
+                lease.folder.remove()
                 raise
             keeping.folder.remove()

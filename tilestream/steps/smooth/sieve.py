@@ -14,9 +14,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tilestream.engine.passes import Job, Pass, Piece
+from tilestream.engine.passes import Job, Pass, TileResult
 from tilestream.joining.seams import NONE, Sides, connect, facing, meeting, numbered_sides, touching
-from tilestream.joining.tree import Node, border_pixels, climb, descend
+from tilestream.joining.tree import JoinNode, border_pixels, climb, descend
 from tilestream.methods import labelling
 from tilestream.methods.labelling import Runs
 from tilestream.methods.smooth.patches import Patches, absorb, contacts
@@ -42,7 +42,7 @@ class _Waiting(NamedTuple):
     sides: Sides
 
 
-class _Kept(NamedTuple):
+class _NodePatches(NamedTuple):
     owners: np.ndarray
     """The patch that each of the children's has become part of."""
     starts: np.ndarray
@@ -64,7 +64,7 @@ class Sieved:
 
 
 @dataclass(frozen=True)
-class Sieve:
+class PatchSieve:
     least: int
     connectivity: int
 
@@ -76,7 +76,7 @@ class Sieve:
         tree = yield from climb("joining", records.beside("verdicts"), partial(_passed_up, records), self._join)
         return Sieved(outcome.arrays["draft"], records, (yield from descend(tree, _share)))
 
-    def _draft(self, classes: Raster, tile: Window) -> Piece:
+    def _draft(self, classes: Raster, tile: Window) -> TileResult:
         values, valid, _ = classes.read(tile)
         found = Labelled.of(values[0], valid, tile, connectivity=self.connectivity, background=None)
         runs, (value, area, first) = found.runs, (found.measures[key] for key in ("value", "area", "first"))
@@ -87,9 +87,9 @@ class Sieve:
         late = waits[owners][runs.regions]
         places = np.searchsorted(carried, owners[runs.regions[late]]).astype(np.int32)
         pending = Runs(runs.rows[late], runs.starts[late], runs.stops[late], places)
-        return Piece({"draft": found.paint(value[owners], values[0].copy())}, record=(rising, pending))
+        return TileResult({"draft": found.paint(value[owners], values[0].copy())}, record=(rising, pending))
 
-    def _join(self, node: Node, children: dict[Window, _Waiting]) -> tuple[_Waiting, _Kept]:
+    def _join(self, node: JoinNode, children: dict[Window, _Waiting]) -> tuple[_Waiting, _NodePatches]:
         graphs = [child.patches for child in children.values()]
         starts = np.cumsum([0, *(len(graph.areas) for graph in graphs)])
         graphs = [
@@ -99,7 +99,7 @@ class Sieve:
         seams, sides = meeting(node, numbered_sides({window: one.sides for window, one in children.items()}, starts))
         things, patches = _united(parts, facing(seams, self.connectivity == 8))
         owners, _, carried, rising = self._settle(patches, [np.append(things, NONE)[side] for side in sides])
-        return rising, _Kept(owners[things], starts, patches.classes, carried)
+        return rising, _NodePatches(owners[things], starts, patches.classes, carried)
 
     def _settle(self, patches: Patches, sides: Sides) -> tuple[np.ndarray, np.ndarray, np.ndarray, _Waiting]:
         """The owner of each patch, whether it waits, the patches that are passed up, and what is."""
@@ -126,7 +126,7 @@ def _passed_up(records: Records, tile: Window) -> _Waiting:
     return records.load(tile)[0]
 
 
-def _share(node: Node, kept: _Kept, verdicts: np.ndarray | None) -> Iterator[np.ndarray]:
+def _share(node: JoinNode, kept: _NodePatches, verdicts: np.ndarray | None) -> Iterator[np.ndarray]:
     if verdicts is not None:
         kept.classes[kept.carried] = verdicts
     return (kept.classes[kept.owners[start:stop]] for start, stop in pairwise(kept.starts))

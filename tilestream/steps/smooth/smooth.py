@@ -10,20 +10,20 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 from pydantic import Field
 
-from tilestream.drawing.colours import Look, css
-from tilestream.engine.passes import Job, Pass, Piece, summarise
+from tilestream.drawing.colours import Style, css
+from tilestream.engine.passes import Job, Pass, TileResult, summarise
 from tilestream.engine.plan import Demand
 from tilestream.errors import TilestreamError
 from tilestream.geo.ruler import Ruler
-from tilestream.methods.histogram import HISTOGRAM_BYTES, MOST_BINS, Histogram, count_values, merge_histograms
-from tilestream.methods.majority import MOST_RADIUS, majority
+from tilestream.methods.histogram import HISTOGRAM_BYTES, MAX_BINS, Histogram, count_values, merge_histograms
+from tilestream.methods.majority import MAX_RADIUS, majority
 from tilestream.options.parameters import Area, Connectivity, in_pixels
 from tilestream.reading.legend import Legend
 from tilestream.reading.scene import Scene
-from tilestream.steps.shared.base import Findings, Model, Step
-from tilestream.steps.shared.classes import class_counts, look_of, require_whole
+from tilestream.steps.shared.base import Model, Step, StepResult
+from tilestream.steps.shared.classes import class_counts, require_whole, style_of
 from tilestream.steps.shared.statistics import no_valid_pixel
-from tilestream.steps.smooth.sieve import SIEVE_BYTES, Sieve, joining_bytes
+from tilestream.steps.smooth.sieve import SIEVE_BYTES, PatchSieve, joining_bytes
 from tilestream.storage.chunks import Layer, label_dtype
 from tilestream.tiling.raster import Block, Raster
 from tilestream.tiling.window import Window
@@ -35,7 +35,7 @@ class Smooth(Step):
     categorical: ClassVar[bool] = True
 
     radius: int = Field(
-        default=2, ge=0, le=MOST_RADIUS, description="The pixels within this distance vote: 2 is 5 by 5, and 0 no vote."
+        default=2, ge=0, le=MAX_RADIUS, description="The pixels within this distance vote: 2 is 5 by 5, and 0 no vote."
     )
     min_area: Area = Field(
         default=1, description="After the vote, smaller patches join a neighbour. In pixels, or such as 400m2 or 2ha."
@@ -79,10 +79,10 @@ class SmoothModel(Model):
     step: Smooth
     legend: Legend | None = None
 
-    def look(self, array: str) -> Look:
-        return look_of(self.legend)
+    def style(self, array: str) -> Style:
+        return style_of(self.legend)
 
-    def draw(self, scene: Scene) -> Job[Findings]:
+    def predict(self, scene: Scene) -> Job[StepResult]:
         step, least = self.step, self.step.least(scene)
         highest = yield from summarise("classes", scene.raster, partial(_highest, scene.name), max)
         if highest < 0:
@@ -92,26 +92,26 @@ class SmoothModel(Model):
         voted = scene.raster.map(partial(_voted, layer, step.radius), layer.dtype, halo=step.radius)
         classes: Callable[[Window], np.ndarray] = partial(_values, voted)
         if least > 1:
-            classes = (yield from Sieve(least, step.connectivity).applied(voted, step.radius)).values
+            classes = (yield from PatchSieve(least, step.connectivity).applied(voted, step.radius)).values
         paint, halo = partial(_paint, scene.raster, classes), step.radius * (least <= 1)
-        outcome = yield Pass("smooth", paint, _Counts.merged, {"smoothed": layer}, publish=True, halo=halo)
+        outcome = yield Pass("smooth", paint, _SmoothedCounts.merged, {"smoothed": layer}, publish=True, halo=halo)
         summary = class_counts(outcome.summary.classes, legend) | {"changed": outcome.summary.changed}
-        return Findings(SmoothModel(step=step, legend=legend), summary)
+        return StepResult(SmoothModel(step=step, legend=legend), summary)
 
 
-class _Counts(NamedTuple):
+class _SmoothedCounts(NamedTuple):
     classes: Histogram
     changed: int
 
-    def merged(self, other: _Counts) -> _Counts:
-        return _Counts(merge_histograms(self.classes, other.classes), self.changed + other.changed)
+    def merged(self, other: _SmoothedCounts) -> _SmoothedCounts:
+        return _SmoothedCounts(merge_histograms(self.classes, other.classes), self.changed + other.changed)
 
 
 def _plain_legend(palette: np.ndarray | None, highest: int) -> Legend:
     """For a map from another program, which gives at most its colours."""
     colours = {} if palette is None else dict(enumerate(map(css, palette[: highest + 1])))
     names = {label: str(label) for label in colours}
-    return Legend(kind="ids" if highest >= MOST_BINS - 1 else "classes", names=names, colours=colours)
+    return Legend(kind="ids" if highest >= MAX_BINS - 1 else "classes", names=names, colours=colours)
 
 
 def _highest(name: str, block: Block) -> int:
@@ -133,6 +133,8 @@ def _values(raster: Raster, tile: Window) -> np.ndarray:
     return raster.read(tile).values[0]
 
 
-def _paint(source: Raster, classes: Callable[[Window], np.ndarray], tile: Window) -> Piece:
+def _paint(source: Raster, classes: Callable[[Window], np.ndarray], tile: Window) -> TileResult:
     new, (old, valid, _) = classes(tile), source.read(tile)
-    return Piece({"smoothed": new}, _Counts(count_values(new, valid), int(np.count_nonzero((new != old[0]) & valid))))
+    return TileResult(
+        {"smoothed": new}, _SmoothedCounts(count_values(new, valid), int(np.count_nonzero((new != old[0]) & valid)))
+    )

@@ -11,19 +11,19 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pydantic import Field, model_validator
 
-from tilestream.drawing.colours import Look, ramp
+from tilestream.drawing.colours import Style, ramp
 from tilestream.drawing.svg import Chart
-from tilestream.engine.passes import Job, Pass, Piece
+from tilestream.engine.passes import Job, Pass, TileResult
 from tilestream.engine.plan import Demand
 from tilestream.errors import TilestreamError, warn
 from tilestream.messages.wording import brief
-from tilestream.methods.histogram import HISTOGRAM_BYTES, MOST_BINS, Histogram
+from tilestream.methods.histogram import HISTOGRAM_BYTES, MAX_BINS, Histogram
 from tilestream.methods.optimal import Optima, best_partitions
-from tilestream.methods.threshold.arifin import Merges, merge_levels
+from tilestream.methods.threshold.arifin import LevelMerges, merge_levels
 from tilestream.methods.threshold.classes import KNEE_CLASSES, classify, knee
 from tilestream.options.parameters import Several
 from tilestream.reading.scene import Scene
-from tilestream.steps.shared.base import Findings, Model, Step
+from tilestream.steps.shared.base import Model, Step, StepResult
 from tilestream.steps.shared.statistics import Counts, scene_histogram
 from tilestream.steps.threshold.charts import threshold_charts
 from tilestream.steps.threshold.partition import Partition, as_pixels, class_sizes, cut_at
@@ -31,8 +31,8 @@ from tilestream.storage.chunks import Layer, label_dtype
 from tilestream.tiling.raster import Raster
 from tilestream.tiling.window import Window
 
-MOST_CLASSES = 1024
-Count = Annotated[int, Field(ge=1, le=MOST_CLASSES)]
+MAX_CLASSES = 1024
+Count = Annotated[int, Field(ge=1, le=MAX_CLASSES)]
 
 
 class Threshold(Step):
@@ -65,8 +65,8 @@ class Threshold(Step):
         if (cuts := self.thresholds) is not None:
             if self.sigma is not None or self.classes not in (len(cuts) + 1, unset):
                 raise ValueError("Give thresholds, or else classes or sigma")
-            if not 0 < len(cuts) < MOST_CLASSES or any(low >= high for low, high in pairwise(cuts)):
-                raise ValueError(f"Give 1 to {MOST_CLASSES - 1} thresholds, each greater than the one before")
+            if not 0 < len(cuts) < MAX_CLASSES or any(low >= high for low, high in pairwise(cuts)):
+                raise ValueError(f"Give 1 to {MAX_CLASSES - 1} thresholds, each greater than the one before")
         return self
 
     def array_names(self) -> tuple[str, ...]:
@@ -77,7 +77,7 @@ class Threshold(Step):
             pixel_bytes=max(scene.raster.pixel_bytes, 2 + 4 * len(self.pictures)),
             task_bytes=3 * HISTOGRAM_BYTES,
             summary_bytes=HISTOGRAM_BYTES,
-            solve_bytes=(2 * self._most_classes() + 200) * MOST_BINS,
+            solve_bytes=(2 * self._most_classes() + 200) * MAX_BINS,
             passes=("histogram", "classes"),
         )
 
@@ -107,10 +107,10 @@ class Threshold(Step):
         )
 
     def _most_classes(self) -> int:
-        wanted = MOST_CLASSES if self.sigma is not None else 0 if self.classes == "auto" else self.classes
+        wanted = MAX_CLASSES if self.sigma is not None else 0 if self.classes == "auto" else self.classes
         return max(KNEE_CLASSES, wanted, *self.pictures)
 
-    def _solve(self, histogram: Histogram) -> Merges | Optima:
+    def _solve(self, histogram: Histogram) -> LevelMerges | Optima:
         if self.criterion != "optimal":
             return merge_levels(histogram.values, histogram.counts, self.criterion)
         # Each class costs a sweep of the levels, so the whole curve is given only where they are few.
@@ -119,17 +119,17 @@ class Threshold(Step):
             return best_partitions(histogram.values, histogram.counts, max(most, self._most_classes()))
         while True:
             optima = best_partitions(histogram.values, histogram.counts, most)
-            if most >= MOST_CLASSES or np.sqrt(optima.errors[-1] / histogram.total) <= self.sigma:
+            if most >= MAX_CLASSES or np.sqrt(optima.errors[-1] / histogram.total) <= self.sigma:
                 return optima
-            most = min(4 * most, MOST_CLASSES)
+            most = min(4 * most, MAX_CLASSES)
 
     def _count(self, sigmas: np.ndarray) -> int:
         if self.sigma is None:
             return knee(sigmas) if self.classes == "auto" else self.classes
-        reached = np.flatnonzero(sigmas[:MOST_CLASSES] <= self.sigma)
+        reached = np.flatnonzero(sigmas[:MAX_CLASSES] <= self.sigma)
         if not reached.size:
-            least = sigmas[MOST_CLASSES - 1]
-            raise TilestreamError(f"Even {MOST_CLASSES} classes leave a sigma of {least:.4g}. Raise --sigma.")
+            least = sigmas[MAX_CLASSES - 1]
+            raise TilestreamError(f"Even {MAX_CLASSES} classes leave a sigma of {least:.4g}. Raise --sigma.")
         return int(reached[0]) + 1
 
 
@@ -147,20 +147,20 @@ class ThresholdModel(Model):
     def thresholds(self) -> list[float]:
         return self.partition.thresholds
 
-    def look(self, array: str) -> Look:
+    def style(self, array: str) -> Style:
         cuts = [brief(threshold) for threshold in self.thresholds]
         spans = [f"up to {cuts[0]}", *map(" to ".join, pairwise(cuts)), f"above {cuts[-1]}"] if cuts else ["all"]
-        return Look(lambda labels: ramp(labels / max(len(cuts), 1)), [f"{n}: {span}" for n, span in enumerate(spans)])
+        return Style(lambda labels: ramp(labels / max(len(cuts), 1)), [f"{n}: {span}" for n, span in enumerate(spans)])
 
     def figures(self, summary: Mapping[str, Any]) -> Iterator[Chart]:
         sigmas = self.sigmas if self.step.thresholds is None else []
         return threshold_charts(self.histogram, summary["band"], self.thresholds, sigmas)
 
-    def perform(self, scene: Scene) -> Job[Findings]:
+    def perform(self, scene: Scene) -> Job[StepResult]:
         """On another scene than its own, the classes hold other numbers of pixels."""
-        return self.draw(scene, recount=True)
+        return self.predict(scene, recount=True)
 
-    def draw(self, scene: Scene, recount: bool = False) -> Job[Findings]:
+    def predict(self, scene: Scene, recount: bool = False) -> Job[StepResult]:
         classes = len(self.partition.means)
         layers = {"classes": Layer(label_dtype(classes - 1), "class of brightness, from 0 for the darkest", "classes")}
         cuts = self.thresholds if self.step.thresholds is None else as_pixels(self.thresholds, scene.raster.dtype)
@@ -174,14 +174,16 @@ class ThresholdModel(Model):
         summary: dict[str, Any] = {"band": scene.bands[0].label or "1", "classes": classes}
         sigma = self.sigmas[classes - 1] if self.step.thresholds is None else self.partition.sigma(self.sigmas[0])
         summary |= {"sigma": sigma} | self.partition.model_dump()
-        return Findings(self, summary | ({"counts": outcome.summary.tolist()} if recount else {}))
+        return StepResult(self, summary | ({"counts": outcome.summary.tolist()} if recount else {}))
 
 
 def _palette(thresholds: ArrayLike, labels: np.ndarray, layer: Layer) -> tuple[np.ndarray, np.ndarray]:
     return np.array(thresholds), np.append(labels, layer.nodata).astype(layer.dtype)
 
 
-def _paint(raster: Raster, palettes: Mapping[str, tuple[np.ndarray, np.ndarray]], counted: int, tile: Window) -> Piece:
+def _paint(
+    raster: Raster, palettes: Mapping[str, tuple[np.ndarray, np.ndarray]], counted: int, tile: Window
+) -> TileResult:
     block = raster.read(tile)
     arrays = {name: classify(block.values[0], block.valid, *palette) for name, palette in palettes.items()}
-    return Piece(arrays, summary=class_sizes(arrays["classes"], counted) if counted else None)
+    return TileResult(arrays, summary=class_sizes(arrays["classes"], counted) if counted else None)

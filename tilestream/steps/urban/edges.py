@@ -7,17 +7,17 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from tilestream.engine.passes import Job, Pass, Piece
+from tilestream.engine.passes import Job, Pass, TileResult
 from tilestream.joining.seams import Border
 from tilestream.methods.blur import blur, blur_radius
 from tilestream.methods.histogram import Histogram, count_values, merge_histograms
 from tilestream.methods.labelling import Runs, paint
 from tilestream.methods.levels import FINE_TOP, Scale
 from tilestream.methods.neighbourhood import contrasts, pool
-from tilestream.methods.urban.ants import OBJECTIVE_UNIT, Rules, run_colony
+from tilestream.methods.urban.ants import OBJECTIVE_UNIT, ColonyRules, run_colony
 from tilestream.methods.urban.ridges import (
-    LEAST_THRESHOLD,
-    MOST_STRENGTH,
+    MAX_STRENGTH,
+    MIN_THRESHOLD,
     STEEPEST,
     STRENGTHS,
     cell_splits,
@@ -32,7 +32,7 @@ from tilestream.methods.urban.ridges import (
 from tilestream.methods.urban.walls import WALL_REACH, leaf_weights, wall_weights
 from tilestream.reading.bands import RGB
 from tilestream.reading.scene import Scene
-from tilestream.steps.shared.neighbourhood import Field, Greys, with_cells
+from tilestream.steps.shared.neighbourhood import Field, GreyLevels, with_cells
 from tilestream.steps.shared.regions.components import Labelled, join_regions
 from tilestream.steps.shared.statistics import no_valid_pixel
 from tilestream.storage.chunks import Layer
@@ -47,11 +47,11 @@ NO_EDGE = 254
 
 
 @dataclass(frozen=True)
-class Detector:
+class EdgeDetector:
     """How strength is measured: by the ants' trail, or with no `rules` by the gradient alone, as Canny does."""
 
     sigma: float
-    rules: Rules | None
+    rules: ColonyRules | None
     seed: int
     first_pheromone: float | None
     """Given if the pheromone is to be kept."""
@@ -77,7 +77,7 @@ class Detector:
         return blur_radius(self.sigma) + 1 + max(self.rules.reach if self.rules else 0, self.margin)
 
 
-class Survey(NamedTuple):
+class EdgeStrengths(NamedTuple):
     ridges: Raster
     pheromone: Raster | None
     strengths: Histogram
@@ -97,7 +97,7 @@ class LocalThreshold:
     steps: Field | None
 
     @classmethod
-    def of(cls, found: Survey, greys: Greys, detector: Detector, strictness: float) -> Self:
+    def of(cls, found: EdgeStrengths, greys: GreyLevels, detector: EdgeDetector, strictness: float) -> Self:
         estimates = partial(local_thresholds, strictness=strictness), partial(_noise_limit, noise_slope(detector.sigma))
         strength, gradient = (Field(found.cells, detector.side, estimate) for estimate in estimates)
         return cls(strength, gradient, greys.steps)
@@ -109,10 +109,10 @@ class LocalThreshold:
             steps = self.steps.at(tile)
             strength /= steps
             gradient /= steps
-        return np.maximum(strength, LEAST_THRESHOLD * STRENGTHS, out=strength), gradient
+        return np.maximum(strength, MIN_THRESHOLD * STRENGTHS, out=strength), gradient
 
 
-def survey(scene: Scene, greys: Greys, detector: Detector) -> Job[Survey]:
+def survey(scene: Scene, greys: GreyLevels, detector: EdgeDetector) -> Job[EdgeStrengths]:
     """Run the detector once over the scene, and keep what it finds in scratch."""
     # The bands of deeper data have gains of their own, so what is green there cannot be told.
     leafy = detector.walls and greys.fine == Scale() and tuple(band.role for band in scene.bands) == RGB
@@ -123,7 +123,9 @@ def survey(scene: Scene, greys: Greys, detector: Detector) -> Job[Survey]:
     if not strengths.total:
         raise no_valid_pixel(scene)
     steps = objective / (OBJECTIVE_UNIT * strengths.total * scene.raster.count)
-    return Survey(outcome.arrays["ridges"], outcome.arrays.get("pheromone"), strengths, steps.tolist(), outcome.records)
+    return EdgeStrengths(
+        outcome.arrays["ridges"], outcome.arrays.get("pheromone"), strengths, steps.tolist(), outcome.records
+    )
 
 
 def link_edges(ridges: Raster, threshold: float | LocalThreshold, hysteresis: float) -> Job[tuple[Raster, int]]:
@@ -135,7 +137,7 @@ def link_edges(ridges: Raster, threshold: float | LocalThreshold, hysteresis: fl
     return outcome.arrays["normals"], int(outcome.summary)
 
 
-class _Terrain(NamedTuple):
+class _Gradients(NamedTuple):
     """The channels together. The slopes and the leaves' weights reach the detector's margin beyond the rest."""
 
     slopes: np.ndarray
@@ -144,7 +146,7 @@ class _Terrain(NamedTuple):
     objective: np.ndarray
 
 
-def _survey_tile(raster: Raster, greys: Greys, detector: Detector, leafy: bool, tile: Window) -> Piece:
+def _survey_tile(raster: Raster, greys: GreyLevels, detector: EdgeDetector, leafy: bool, tile: Window) -> TileResult:
     wanted, cells = with_cells(tile, detector.side, raster.frame)
     block = raster.around(wanted, detector.halo)
     if not block.valid[wanted.inside(block.window)].any():
@@ -161,31 +163,36 @@ def _survey_tile(raster: Raster, greys: Greys, detector: Detector, leafy: bool, 
     summary = count_values(strength, valid), objective
     if detector.walls:
         weights = wall_weights(slopes, known, peaks, rim[:2])[core] * (1 if leaves is None else leaves[core])
-        strength = np.minimum(strength * weights, MOST_STRENGTH).astype(np.uint16)
+        strength = np.minimum(strength * weights, MAX_STRENGTH).astype(np.uint16)
     facing = normals[core] | grades(steepness[core]) if detector.side else normals[core]
     arrays = {"ridges": np.stack([np.where(valid, strength * peak, np.uint16(RIDGES.nodata)), facing * peak])}
     if detector.first_pheromone:
         laid = pheromone[tile.inside(wanted)] * np.float32(detector.first_pheromone)
         arrays["pheromone"] = np.where(valid, laid, np.float32(np.nan))
     if not cells.pixels:
-        return Piece(arrays, summary)
+        return TileResult(arrays, summary)
     gains = None if gain is None else gain[cells.inside(block.window)]
     record = _measure_cells(block.crop(cells), strengths[cells.inside(wanted)], gains, greys, detector)
-    return Piece(arrays, summary, record)
+    return TileResult(arrays, summary, record)
 
 
-def _nothing_surveyed(block: Block, cells: Window, detector: Detector) -> Piece:
+def _nothing_surveyed(block: Block, cells: Window, detector: EdgeDetector) -> TileResult:
     shape, layers = block.window.shape, detector.layers
     arrays = {name: np.full((layer.count, *shape), layer.nodata, layer.dtype) for name, layer in layers.items()}
     summary = count_values(arrays["ridges"][0], block.valid), np.zeros(detector.iterations, np.int64)
     if not cells.pixels:
-        return Piece(arrays, summary)
-    return Piece(arrays, summary, np.full((3, *(-(-length // detector.side) for length in cells.shape)), np.nan))
+        return TileResult(arrays, summary)
+    return TileResult(arrays, summary, np.full((3, *(-(-length // detector.side) for length in cells.shape)), np.nan))
 
 
 def _explore(
-    block: Block, greys: Greys, gain: np.ndarray | None, detector: Detector, leafy: bool, windows: tuple[Window, ...]
-) -> _Terrain:
+    block: Block,
+    greys: GreyLevels,
+    gain: np.ndarray | None,
+    detector: EdgeDetector,
+    leafy: bool,
+    windows: tuple[Window, ...],
+) -> _Gradients:
     """The objective is that of the first window, the pheromone fills the second, and the slopes the third."""
     tile, wanted, near = (window.inside(block.window) for window in windows)
     rules, colours = detector.rules, []
@@ -202,10 +209,10 @@ def _explore(
             land = brightness, _in_levels(slopes[2], gain), block.valid
             laid, lengths = run_colony(*land, rules, key, wanted, gain, counted=tile)
             pheromone, objective = np.maximum(pheromone, laid), objective + lengths
-    return _Terrain(steepest, leaf_weights(*colours) if colours else None, pheromone, objective)
+    return _Gradients(steepest, leaf_weights(*colours) if colours else None, pheromone, objective)
 
 
-def _brightness(values: np.ndarray, greys: Greys) -> np.ndarray:
+def _brightness(values: np.ndarray, greys: GreyLevels) -> np.ndarray:
     if not greys.steps:
         return greys.fine.levels(values)
     # Ants magnify any change in rounding, so values keep their distance from 0 wherever float32 has room for it.
@@ -217,7 +224,7 @@ def _in_levels(magnitude: np.ndarray, gain: np.ndarray | None) -> np.ndarray:
 
 
 def _measure_cells(
-    block: Block, strengths: np.ndarray, gain: np.ndarray | None, greys: Greys, detector: Detector
+    block: Block, strengths: np.ndarray, gain: np.ndarray | None, greys: GreyLevels, detector: EdgeDetector
 ) -> np.ndarray:
     side = detector.side
     splits = cell_splits(strengths, block.valid, side)
@@ -239,7 +246,7 @@ def _merge(first: tuple[Histogram, np.ndarray], second: tuple[Histogram, np.ndar
     return merge_histograms(first[0], second[0]), first[1] + second[1]
 
 
-def _link_tile(ridges: Raster, threshold: float | LocalThreshold, hysteresis: float, tile: Window) -> Piece:
+def _link_tile(ridges: Raster, threshold: float | LocalThreshold, hysteresis: float, tile: Window) -> TileResult:
     """Keep the weak ridges that lead to a strong one or to the tile's side, and record the runs of the latter."""
     block = ridges.read(tile)
     strength = block.values[0]
@@ -258,16 +265,16 @@ def _link_tile(ridges: Raster, threshold: float | LocalThreshold, hysteresis: fl
     # Arithmetic is several times as fast as a choice that cannot be foreseen.
     normals = (block.values[1].astype(np.uint8) - NO_EDGE) * hopeful + NO_EDGE + ~block.valid
     runs = found.runs._replace(regions=places[found.runs.regions])
-    return Piece({"hopeful": normals}, record=(found.border(), Runs(*(part[runs.regions >= 0] for part in runs))))
+    return TileResult({"hopeful": normals}, record=(found.border(), Runs(*(part[runs.regions >= 0] for part in runs))))
 
 
 def _border(records: Records, tile: Window) -> Border:
     return records.load(tile)[0]
 
 
-def _edge_tile(hopeful: Raster, records: Records, wholes: Records, tile: Window) -> Piece:
+def _edge_tile(hopeful: Raster, records: Records, wholes: Records, tile: Window) -> TileResult:
     """Strike out the ridges at the tile's sides that have led to no strong one."""
     runs, strong = records.load(tile)[1], wholes.load(tile)["strong"]
     lost = Runs(*(part[strong[runs.regions] == 0] for part in runs))
     normals = paint(lost, np.full(len(strong), NO_EDGE), hopeful.read(tile).values[0].copy())
-    return Piece({"normals": normals}, np.count_nonzero(normals < NO_EDGE))
+    return TileResult({"normals": normals}, np.count_nonzero(normals < NO_EDGE))

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from tilestream.engine.passes import Job, Pass, Piece
+from tilestream.engine.passes import Job, Pass, TileResult
 from tilestream.geo.grid import Grid
 from tilestream.geo.ruler import Ruler
 from tilestream.joining.cells import cells_of
@@ -61,11 +61,11 @@ def draw_tile(crossing: Records, tile: Window) -> np.ndarray:
     return stitching.draw_lines(crossing.load(tile), tile.top, tile.left, tile.shape)
 
 
-def _vote_tile(normals: Raster, voting: Voting, tile: Window) -> Piece:
+def _vote_tile(normals: Raster, voting: Voting, tile: Window) -> TileResult:
     cells, segments = cells_of(tile, voting.cell), np.zeros(0, SEGMENT)
     if cells.pixels and (block := normals.around(cells, MARGIN)).valid.any():
         segments = find_segments(block.values[0], block.window[:2], cells[:], voting)
-    return Piece(record=segments)
+    return TileResult(record=segments)
 
 
 def _rows(ruler: Ruler, rough: Rows) -> Batch:

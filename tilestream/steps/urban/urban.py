@@ -9,30 +9,38 @@ from typing import Any, ClassVar, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from tilestream.drawing.colours import PINK, YELLOW, Look, in_turn
+from tilestream.drawing.colours import PINK, YELLOW, Style, cycling
 from tilestream.drawing.svg import Chart
-from tilestream.engine.passes import Job, Pass, Piece
+from tilestream.engine.passes import Job, Pass, TileResult
 from tilestream.engine.plan import Demand
 from tilestream.joining.seams import seam_bytes
 from tilestream.methods.histogram import HISTOGRAM_BYTES
 from tilestream.methods.levels import Scale
-from tilestream.methods.urban.ants import COLONY_BYTES, Rules, attractiveness
-from tilestream.methods.urban.hough import Desk, Voting
+from tilestream.methods.urban.ants import COLONY_BYTES, ColonyRules, attractiveness
+from tilestream.methods.urban.hough import HoughBuffers, Voting
 from tilestream.methods.urban.ridges import edge_threshold
 from tilestream.reading.bands import RGB
 from tilestream.reading.scene import Scene
-from tilestream.steps.shared.base import Findings, Model, Step
+from tilestream.steps.shared.base import Model, Step, StepResult
 from tilestream.steps.shared.neighbourhood import (
     RADIUS,
-    Greys,
+    GreyLevels,
     Radius,
     cell_side,
-    local_greys,
+    local_grey_levels,
     scene_wide_unless_stated,
 )
 from tilestream.steps.shared.statistics import scene_scale
 from tilestream.steps.urban.charts import urban_charts
-from tilestream.steps.urban.edges import NO_EDGE, PHEROMONE, Detector, LocalThreshold, Survey, link_edges, survey
+from tilestream.steps.urban.edges import (
+    NO_EDGE,
+    PHEROMONE,
+    EdgeDetector,
+    EdgeStrengths,
+    LocalThreshold,
+    link_edges,
+    survey,
+)
 from tilestream.steps.urban.joining import joining_bytes
 from tilestream.steps.urban.lines import draw_tile, find_lines, hough_halo
 from tilestream.storage.chunks import Layer
@@ -123,16 +131,18 @@ class Urban(Step):
         return Voting(**self.model_dump(include=set(Voting._fields)))
 
     @property
-    def rules(self) -> Rules:
+    def rules(self) -> ColonyRules:
         pulls = attractiveness(self.attractiveness, self.k, self.d0, self.beta)
         deposit = self.deposit / self.first_pheromone
-        return Rules(self.iterations, self.alpha, self.evaporation, deposit, self.k, self.momentum, pulls)
+        return ColonyRules(self.iterations, self.alpha, self.evaporation, deposit, self.k, self.momentum, pulls)
 
     @property
-    def detector(self) -> Detector:
+    def detector(self) -> EdgeDetector:
         rules = self.rules if self.edges == "ants" else None
         side = 0 if self.threshold else cell_side(self.neighbourhood)
-        return Detector(self.blur, rules, self.seed, self.first_pheromone if self.pheromone else None, side, self.walls)
+        return EdgeDetector(
+            self.blur, rules, self.seed, self.first_pheromone if self.pheromone else None, side, self.walls
+        )
 
     def array_names(self) -> tuple[str, ...]:
         return ("edges", "lines", "pheromone") if self.pheromone else ("edges", "lines")
@@ -152,7 +162,7 @@ class Urban(Step):
         return Demand(
             pixel_bytes=60 + COLONY_BYTES * ants + 50 * self.walls,
             halo=max(self.detector.halo + self.detector.side // 2, hough_halo(self.voting)),
-            task_bytes=3 * HISTOGRAM_BYTES + Desk.of(self.voting).nbytes,
+            task_bytes=3 * HISTOGRAM_BYTES + HoughBuffers.of(self.voting).nbytes,
             summary_bytes=HISTOGRAM_BYTES,
             joining_bytes=max(seam_bytes(shape, 4), joining_bytes(shape, self.voting)),
             side=1024,
@@ -163,14 +173,16 @@ class Urban(Step):
     def learn(self, scene: Scene) -> Job[UrbanModel]:
         return (yield from self._explore(scene))[0]
 
-    def perform(self, scene: Scene) -> Job[Findings]:
+    def perform(self, scene: Scene) -> Job[StepResult]:
         model, greys, found = yield from self._explore(scene)
         return (yield from model.trace(scene, greys, found))
 
-    def _explore(self, scene: Scene) -> Job[tuple[UrbanModel, Greys, Survey]]:
+    def _explore(self, scene: Scene) -> Job[tuple[UrbanModel, GreyLevels, EdgeStrengths]]:
         side = self.detector.side
         greys = (
-            (yield from local_greys(scene, side, self.blur)) if side else Greys.even((yield from scene_scale(scene)))
+            (yield from local_grey_levels(scene, side, self.blur))
+            if side
+            else GreyLevels.even((yield from scene_scale(scene)))
         )
         found = yield from survey(scene, greys, self.detector)
         threshold = self.threshold or edge_threshold(found.strengths, self.strictness, self.walls)
@@ -190,20 +202,20 @@ class UrbanModel(Model):
 
     _as_saved = model_validator(mode="before")(scene_wide_unless_stated)
 
-    def look(self, array: str) -> Look:
-        return Look(in_turn(YELLOW if array == "edges" else PINK), ("other", array), opacity=90, thin=True)
+    def style(self, array: str) -> Style:
+        return Style(cycling(YELLOW if array == "edges" else PINK), ("other", array), opacity=90, thin=True)
 
     def figures(self, summary: Mapping[str, Any]) -> Iterator[Chart]:
         return urban_charts(summary["length_by_angle"], self.objective)
 
-    def draw(self, scene: Scene) -> Job[Findings]:
+    def predict(self, scene: Scene) -> Job[StepResult]:
         if self.step.detector.side:  # Nothing that was learnt of another scene bears on this one.
             return (yield from self.step.perform(scene))
-        greys = Greys.even(self.scale)
+        greys = GreyLevels.even(self.scale)
         found = yield from survey(scene, greys, self.step.detector)
         return (yield from self.trace(scene, greys, found))
 
-    def trace(self, scene: Scene, greys: Greys, found: Survey) -> Job[Findings]:
+    def trace(self, scene: Scene, greys: GreyLevels, found: EdgeStrengths) -> Job[StepResult]:
         """From a survey of the scene to its edges and lines."""
         detector = self.step.detector
         local = LocalThreshold.of(found, greys, detector, self.step.strictness) if detector.side else None
@@ -219,11 +231,11 @@ class UrbanModel(Model):
             "lines": lines.count,
             "length_by_angle": np.rint(lines.lengths).astype(int).tolist(),
         }
-        return Findings(self, summary, {"lines": lines.table(scene.grid)})
+        return StepResult(self, summary, {"lines": lines.table(scene.grid)})
 
 
-def _paint(normals: Raster, crossing: Records, pheromone: Raster | None, tile: Window) -> Piece:
+def _paint(normals: Raster, crossing: Records, pheromone: Raster | None, tile: Window) -> TileResult:
     block = normals.read(tile)
     masks = {"edges": block.values[0] < NO_EDGE, "lines": draw_tile(crossing, tile)}
     arrays = {name: np.where(block.valid, mask, np.uint8(LAYERS[name].nodata)) for name, mask in masks.items()}
-    return Piece(arrays | ({"pheromone": pheromone.read(tile).values} if pheromone else {}))
+    return TileResult(arrays | ({"pheromone": pheromone.read(tile).values} if pheromone else {}))

@@ -15,13 +15,13 @@ from tilestream.geo.ruler import Ruler
 from tilestream.messages.guesses import guess
 from tilestream.methods.histogram import EMPTY
 from tilestream.methods.water import shores
-from tilestream.methods.water.scales import BRIGHT_LAND, Calibration, Light
+from tilestream.methods.water.scales import BRIGHT_LAND, BandHistograms, Calibration
 from tilestream.methods.water.spectra import ROLES, read_spectra
 from tilestream.reading.arithmetic import physical_values
 from tilestream.reading.bands import Band
 from tilestream.reading.scene import Scene
 from tilestream.steps.shared.statistics import Counts, no_valid_pixel
-from tilestream.steps.shared.water.mask import Relief
+from tilestream.steps.shared.water.mask import Surface
 from tilestream.tiling.raster import Block, Raster
 from tilestream.tiling.window import Window
 
@@ -45,7 +45,7 @@ class Optical(BaseModel, frozen=True, allow_inf_nan=False):
     def learn(cls, scene: Scene, raw: bool) -> Job[Optical]:
         if is_stated(scene) and not raw:
             return cls(**Calibration(1)._asdict())
-        light = yield from summarise("histogram", scene.raster, partial(_light, scene.bands), Light.merged)
+        light = yield from summarise("histogram", scene.raster, partial(_light, scene.bands), BandHistograms.merged)
         if not light.nir.total:
             raise no_valid_pixel(scene)
         believed = all(band.scaled for band in scene.bands) and light.is_fractional
@@ -68,17 +68,17 @@ class Optical(BaseModel, frozen=True, allow_inf_nan=False):
         guess(f"{scene.name} has no CRS, so its pixels are taken as {metres} m wide. Settle it with --pixel-size.")
         return metres
 
-    def relief(self, raster: Raster, bands: tuple[Band, ...], metres: float, shore: float, tile: Window) -> Relief:
+    def relief(self, raster: Raster, bands: tuple[Band, ...], metres: float, shore: float, tile: Window) -> Surface:
         values, valid, window = raster.around(tile, shores.reach(metres) + 1)
         if not valid.any():
-            return Relief.dry(valid, window)
+            return Surface.dry(valid, window)
         sources = np.array(_sources(bands))
         scales, offsets = np.array([(band.scale, band.offset) for band in bands])[sources].T
         gains = self.gain / np.array([self.balance] * 3 + [1, 1])
         blacks = self.absolute or metres >= shores.FINE_METRES
         spectra = read_spectra(values, valid, sources, scales * gains, offsets * gains + self.offset, blacks)
         shares, sure = shores.find_water(spectra, valid, metres, shore, sources[3] != sources[4])
-        return Relief(shares, float(np.float32(shore)), valid, window, sure)
+        return Surface(shares, float(np.float32(shore)), valid, window, sure)
 
     def summary(self, scene: Scene) -> dict[str, Any]:
         rule = "near and short-wave infrared" if scene.has("nir", "swir1") else "one infrared band"
@@ -103,10 +103,10 @@ class Index(BaseModel, frozen=True, allow_inf_nan=False):
     kind: Literal["index"] = "index"
     threshold: float
 
-    def relief(self, raster: Raster, bands: tuple[Band, ...], tile: Window) -> Relief:
+    def relief(self, raster: Raster, bands: tuple[Band, ...], tile: Window) -> Surface:
         block = raster.around(tile, 1)
         heights = -physical_values(block.values, bands)[0]
-        return Relief(heights, -self.threshold, block.valid, block.window, heights < -self.threshold - SURE_INDEX)
+        return Surface(heights, -self.threshold, block.valid, block.window, heights < -self.threshold - SURE_INDEX)
 
     def summary(self, scene: Scene) -> dict[str, Any]:
         return {"sensor": "optical", "rule": "index", "scale": "from -1 to 1", "threshold": self.threshold}
@@ -126,7 +126,7 @@ def _sources(bands: tuple[Band, ...]) -> list[int]:
     return [own.index(role if role in own else _STAND_INS[role]) for role in ROLES]
 
 
-def _light(bands: tuple[Band, ...], block: Block) -> Light:
+def _light(bands: tuple[Band, ...], block: Block) -> BandHistograms:
     if not block.valid.any():
-        return Light(*[EMPTY] * len(Light._fields))
-    return Light.of(physical_values(block.values, bands), _sources(bands)[1:], block.valid)
+        return BandHistograms(*[EMPTY] * len(BandHistograms._fields))
+    return BandHistograms.of(physical_values(block.values, bands), _sources(bands)[1:], block.valid)

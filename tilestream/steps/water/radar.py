@@ -10,7 +10,7 @@ import numpy as np
 from pydantic import BaseModel
 
 from tilestream.drawing.svg import BLUE, GREY, Chart
-from tilestream.engine.passes import Job, Pass, Piece
+from tilestream.engine.passes import Job, Pass, TileResult
 from tilestream.errors import TilestreamError, warn
 from tilestream.joining.cells import cells_of
 from tilestream.messages.guesses import guess
@@ -20,25 +20,25 @@ from tilestream.methods.histogram import EMPTY, Histogram, count_values, merge_h
 from tilestream.methods.modes import find_valleys
 from tilestream.methods.morphology import HIGHEST
 from tilestream.methods.sar import Units
-from tilestream.methods.water.cells import MOST_SIDE, Levels, agreed_levels, cell_side, split_cells
+from tilestream.methods.water.cells import MAX_SIDE, Levels, agreed_levels, cell_side, split_cells
 from tilestream.reading.arithmetic import physical_values
 from tilestream.reading.bands import RADAR, Band
 from tilestream.reading.scene import Scene
-from tilestream.steps.shared.sar import read_grain
+from tilestream.steps.shared.sar import measure_speckle_statistics
 from tilestream.steps.shared.statistics import Counts
-from tilestream.steps.shared.water.mask import Relief
+from tilestream.steps.shared.water.mask import Surface
 from tilestream.storage.chunks import Layer
 from tilestream.tiling.raster import Block, Raster
 from tilestream.tiling.window import Window
 
-MOST_HALO = 3 * MOST_SIDE // 4 + blur_radius(sar.MOST_SIGMA)
+MAX_HALO = 3 * MAX_SIDE // 4 + blur_radius(sar.MAX_SIGMA)
 """As a mean of the sides: a tile's cells reach out on two only."""
 USUAL = Levels(water=-22, land=-13, cells=0)
 BRIGHTEST_WATER, SURE_WATER, HIGHEST_THRESHOLD = -17, -20, -15
 """These and the usual levels are in dB, for the mean of a like and a cross polarisation. Bare fields fall to -19."""
 POLARISATIONS = {"vv": 3.5, "hh": 3.5, "vh": -3.5, "hv": -3.5}
 """How much brighter each is than that mean."""
-SHORE, MOST_RISE = 0.58, 7
+SHORE, MAX_RISE = 0.58, 7
 """The threshold lies this share of the way from water's level to land's, and no more dB above water than that."""
 
 
@@ -62,12 +62,12 @@ class Radar(BaseModel, frozen=True, allow_inf_nan=False):
             partial(self._levels, scene.bands), np.uint16, halo=blur_radius(self.sigma), spare=spare
         )
 
-    def relief(self, levels: Raster, tile: Window) -> Relief:
+    def relief(self, levels: Raster, tile: Window) -> Surface:
         values, valid, window = levels.around(tile, sar.REACH + 1)
         if self.threshold <= sar.FLOOR or not valid.any():
-            return Relief.dry(valid, window)
+            return Surface.dry(valid, window)
         heights, sure = sar.find_water(values[0], valid, self.threshold, self.sure, self.sigma)
-        return Relief(heights, 0, valid, window, sure)
+        return Surface(heights, 0, valid, window, sure)
 
     def summary(self, scene: Scene) -> dict[str, Any]:
         found = self.threshold > sar.FLOOR
@@ -99,8 +99,8 @@ class Radar(BaseModel, frozen=True, allow_inf_nan=False):
 
 def measure_speckle(scene: Scene, units: Units | None, sigma: float | None, doubtful: bool) -> Job[Radar]:
     """A rule that lacks only its threshold. `doubtful` says that nothing has called the bands radar."""
-    grain, factor = (yield from read_grain(scene, units == "dB")), 1.0
-    if doubtful and not grain.looks_like_radar():
+    speckle, factor = (yield from measure_speckle_statistics(scene, units == "dB")), 1.0
+    if doubtful and not speckle.looks_like_radar():
         raise TilestreamError(
             f"{scene.name} does not say what its bands are, and has neither the speckle nor the decibels of radar. "
             "Name them, as in --band-names green,nir or ndwi, or give --sensor radar. For one infrared band, use "
@@ -108,12 +108,14 @@ def measure_speckle(scene: Scene, units: Units | None, sigma: float | None, doub
         )
     known = units is not None
     if units is None:
-        units, factor = grain.units(POLARISATIONS.get(scene.bands[0].role or "", 0) < 0)
-        if units == "dB" and grain.values.quantile(0.5) > 0:
-            grain = yield from read_grain(scene, logarithmic=True)
-    sigma = grain.sigma(factor if units in ("dB", "power") else 2) if sigma is None else sigma
+        units, factor = speckle.units(POLARISATIONS.get(scene.bands[0].role or "", 0) < 0)
+        if units == "dB" and speckle.values.quantile(0.5) > 0:
+            speckle = yield from measure_speckle_statistics(scene, logarithmic=True)
+    sigma = speckle.sigma(factor if units in ("dB", "power") else 2) if sigma is None else sigma
     counts = units != "dB" and scene.raster.dtype.kind != "f" and not scene.bands[0].scaled
-    rule = Radar(units=units, factor=factor, calibrated=not counts and grain.is_calibrated(units, factor), sigma=sigma)
+    rule = Radar(
+        units=units, factor=factor, calibrated=not counts and speckle.is_calibrated(units, factor), sigma=sigma
+    )
     if doubtful:
         guess(f"{scene.name} is taken as radar. Settle it with --sensor radar, or name its bands with --band-names.")
     if not known:
@@ -137,7 +139,7 @@ def find_threshold(rule: Radar, scene: Scene, given: float | None, keep: bool) -
     if given is not None:
         learnt |= {"threshold": given, "sure": given - 2}
     elif found:
-        threshold = min(found.water + min(SHORE * (found.land - found.water), MOST_RISE), HIGHEST_THRESHOLD + shift)
+        threshold = min(found.water + min(SHORE * (found.land - found.water), MAX_RISE), HIGHEST_THRESHOLD + shift)
         threshold = _held_to_valley(threshold, found.water, whole, rule.sigma)
         sure = min(found.water + 1, SURE_WATER + shift, threshold - 2)
         learnt |= {"threshold": round(threshold, 2), "sure": sure, "cells": found.cells}
@@ -174,17 +176,17 @@ def _shift(scene: Scene, whole: Histogram) -> float:
     return POLARISATIONS[role]
 
 
-def _cells(levels: Raster, side: int, calibrated: bool, keep: bool, tile: Window) -> Piece:
+def _cells(levels: Raster, side: int, calibrated: bool, keep: bool, tile: Window) -> TileResult:
     cells = cells_of(tile, side)
     # A shore that runs along the edges of one set of cells runs through the middle of the other.
     sets = cells, cells.shifted(side // 2, side // 2)
     block = levels.read(tile._replace(bottom=sets[1].bottom, right=sets[1].right).overlap(levels.frame))
     own = block.crop(tile)
     if not block.valid.any():
-        return Piece({"levels": own.values} if keep else {}, (EMPTY, EMPTY))
+        return TileResult({"levels": own.values} if keep else {}, (EMPTY, EMPTY))
     first, second = (split_cells(block.values[0][one.inside(block.window)], side, calibrated) for one in sets)
     found = merge_histograms(first, second)
-    return Piece({"levels": own.values} if keep else {}, (found, count_values(own.values, own.valid)))
+    return TileResult({"levels": own.values} if keep else {}, (found, count_values(own.values, own.valid)))
 
 
 def _merge(first: tuple[Histogram, ...], second: tuple[Histogram, ...]) -> tuple[Histogram, ...]:

@@ -9,7 +9,7 @@ from typing import Any, ClassVar, Literal
 
 from pydantic import Field
 
-from tilestream.drawing.colours import WATER, Look, in_turn
+from tilestream.drawing.colours import WATER, Style, cycling
 from tilestream.drawing.svg import Chart
 from tilestream.engine.passes import Job
 from tilestream.engine.plan import Demand
@@ -23,10 +23,10 @@ from tilestream.options.parameters import Area, in_pixels
 from tilestream.reading.bands import RADAR, describe
 from tilestream.reading.scene import Scene
 from tilestream.steps.regions.regions import Regions, RegionsModel
-from tilestream.steps.shared.base import Findings, Model, Step
+from tilestream.steps.shared.base import Model, Step, StepResult
 from tilestream.steps.shared.statistics import scene_histogram
-from tilestream.steps.shared.water.mask import Relief, draw_mask, mask_demand
-from tilestream.steps.shared.water.sieve import Sieve
+from tilestream.steps.shared.water.mask import Surface, mask_demand, write_water_mask
+from tilestream.steps.shared.water.sieve import WaterSieve
 from tilestream.steps.water import radar
 from tilestream.steps.water.bands import WATER_INDICES, Sensor, choose_bands
 from tilestream.steps.water.optical import Index, Optical, is_stated
@@ -59,7 +59,7 @@ class Water(Step):
     sigma: float | None = Field(
         default=None,
         ge=0,
-        le=sar.MOST_SIGMA,
+        le=sar.MAX_SIGMA,
         description="Radar's blur, in pixels. By default it suits the speckle.",
     )
     keep_clouds: bool = Field(default=False, description="Judge the pixels that the product marks as cloud or shadow.")
@@ -88,7 +88,7 @@ class Water(Step):
 
     def demand(self, scene: Scene) -> Demand:
         kind = _kind(scene)
-        halo = radar.MOST_HALO if kind == "radar" else shores.reach(0.1) + 1
+        halo = radar.MAX_HALO if kind == "radar" else shores.reach(0.1) + 1
         drawing = mask_demand(self, scene, halo)
         if self.polygons:
             bodies = self.bodies.demand(scene)
@@ -102,9 +102,9 @@ class Water(Step):
     def learn(self, scene: Scene) -> Job[WaterModel]:
         return (yield from self._learn(scene, keep=False))[0]
 
-    def perform(self, scene: Scene) -> Job[Findings]:
+    def perform(self, scene: Scene) -> Job[StepResult]:
         model, levels = yield from self._learn(scene, keep=True)
-        return (yield from model.draw(scene, levels))
+        return (yield from model.predict(scene, levels))
 
     @property
     def bodies(self) -> Regions:
@@ -188,16 +188,16 @@ class WaterModel(Model):
         demand = self.step.demand(scene)
         return replace(demand, passes=demand.passes[demand.passes.index("threshold") :])
 
-    def look(self, array: str) -> Look:
-        return Look(in_turn(WATER), ("land", "water"))
+    def style(self, array: str) -> Style:
+        return Style(cycling(WATER), ("land", "water"))
 
     def figures(self, summary: Mapping[str, Any]) -> Iterator[Chart]:
         return self.rule.figures()
 
-    def draw(self, scene: Scene, levels: Raster | None = None) -> Job[Findings]:
+    def predict(self, scene: Scene, levels: Raster | None = None) -> Job[StepResult]:
         step, rule = self.step, self.rule
         summary = rule.summary(scene) | {"bands": [band.label or "1" for band in scene.bands]}
-        relief: Callable[[Window], Relief]
+        relief: Callable[[Window], Surface]
         if isinstance(rule, Radar):
             relief, halo = partial(rule.relief, levels or rule.levels(scene)), blur_radius(rule.sigma) + sar.REACH
             speck = round(20 * max(rule.sigma**2, 2))  # A few grains of the blurred speckle.
@@ -211,10 +211,10 @@ class WaterModel(Model):
             speck if area is None else round(in_pixels(area, Ruler(scene.grid).pixels))
             for area in (step.min_land, step.min_water)
         )
-        mask = yield from draw_mask(step, scene, relief, halo + 1, Sieve(land, water, True, MIN_SURE))
+        mask = yield from write_water_mask(step, scene, relief, halo + 1, WaterSieve(land, water, True, MIN_SURE))
         summary |= {"water_share": mask.share, "water_area": mask.area, "min_land": land, "min_water": water}
         if not step.polygons:
-            return Findings(self, summary, mask.tables)
-        bodies = yield from RegionsModel(step=step.bodies).draw(replace(scene, raster=mask.water), publish=False)
+            return StepResult(self, summary, mask.tables)
+        bodies = yield from RegionsModel(step=step.bodies).predict(replace(scene, raster=mask.water), publish=False)
         summary["bodies"] = bodies.summary["regions"]
-        return Findings(self, summary, {"bodies": bodies.tables["regions"], **mask.tables})
+        return StepResult(self, summary, {"bodies": bodies.tables["regions"], **mask.tables})

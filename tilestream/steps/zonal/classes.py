@@ -12,7 +12,7 @@ from tilestream.errors import TilestreamError
 from tilestream.joining.ordering import Ragged
 from tilestream.methods.histogram import Histogram, count_values
 from tilestream.reading.scene import Scene
-from tilestream.steps.shared.classes import MOST_LISTED, require_whole
+from tilestream.steps.shared.classes import MAX_LISTED, require_whole
 from tilestream.steps.shared.zones.statistics import Classes
 from tilestream.tiling.raster import Block
 
@@ -27,9 +27,9 @@ def classes_in(block: Block, name: str) -> tuple[Classes, Histogram]:
 
 def labels_of(found: Histogram, name: str) -> np.ndarray:
     require_whole(found.lows, name)
-    if len(found.lows) > MOST_LISTED:
+    if len(found.lows) > MAX_LISTED:
         raise TilestreamError(
-            f"classes: {name} has over {MOST_LISTED} values, and each would be a column. Merge them with relabel."
+            f"classes: {name} has over {MAX_LISTED} values, and each would be a column. Merge them with relabel."
         )
     return found.lows.astype(np.int64)
 

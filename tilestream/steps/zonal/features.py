@@ -13,13 +13,13 @@ from tilestream.errors import TilestreamError
 from tilestream.joining.ordering import Rows, stack, take
 from tilestream.joining.sorting import Parts
 from tilestream.reading.vectors.fields import free_names
-from tilestream.reading.vectors.rasterize import Burnt
+from tilestream.reading.vectors.rasterize import Rasterized
 from tilestream.writing.vectors import Batch, Table
 
 _RESERVED = "fid", "geom", "geometry"
 
 
-def feature_table(zones: Burnt, columns: Mapping[str, Any], parts: Parts, finish: Callable[[Rows], Rows]) -> Table:
+def feature_table(zones: Rasterized, columns: Mapping[str, Any], parts: Parts, finish: Callable[[Rows], Rows]) -> Table:
     """A row for every feature, in their order. `parts` has the tallies of those that meet the scene."""
     schema, geometry = next(zones.features.listed()).fields.schema, zones.features.geometry
     fields = dict(zip(free_names(schema.names, [*columns, *_RESERVED]), schema.types, strict=True))
@@ -32,7 +32,11 @@ def _measured(parts: Parts, finish: Callable[[Rows], Rows]) -> Iterator[Rows]:
 
 
 def _rows(
-    zones: Burnt, columns: Mapping[str, Any], fields: list[str], measured: Callable[[], Iterator[Rows]], geometry: str
+    zones: Rasterized,
+    columns: Mapping[str, Any],
+    fields: list[str],
+    measured: Callable[[], Iterator[Rows]],
+    geometry: str,
 ) -> Iterator[Batch]:
     import pyarrow as pa
 

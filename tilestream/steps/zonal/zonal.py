@@ -11,9 +11,9 @@ from typing import Any, ClassVar, Literal
 import numpy as np
 from pydantic import Field
 
-from tilestream.drawing.colours import YELLOW, Look, in_turn
+from tilestream.drawing.colours import YELLOW, Style, cycling
 from tilestream.drawing.svg import Axis, Chart
-from tilestream.engine.passes import Job, Pass, Piece
+from tilestream.engine.passes import Job, Pass, TileResult
 from tilestream.engine.plan import Demand
 from tilestream.errors import TilestreamError, warn
 from tilestream.joining.ordering import Rows, save_slabs
@@ -25,15 +25,15 @@ from tilestream.reading.legend import Legend
 from tilestream.reading.options import Mask
 from tilestream.reading.scene import Scene
 from tilestream.reading.vectors.masks import open_zones
-from tilestream.reading.vectors.rasterize import Burnt
-from tilestream.steps.shared.auxiliary import Further
-from tilestream.steps.shared.base import Findings, Model, Step
+from tilestream.reading.vectors.rasterize import Rasterized
+from tilestream.steps.shared.auxiliary import AuxiliaryInput
+from tilestream.steps.shared.base import Model, Step, StepResult
 from tilestream.steps.shared.classes import chosen_legend
 from tilestream.steps.shared.computed_values import check_for_collar
 from tilestream.steps.shared.statistics import Counts, no_valid_pixel
 from tilestream.steps.shared.zones.runs import Zones, feature_zones
-from tilestream.steps.shared.zones.statistics import TALLY_BYTES, Tallier
-from tilestream.steps.shared.zones.table import Ledger, MaxVertices, Outlining, Review, table_bytes
+from tilestream.steps.shared.zones.statistics import TALLY_BYTES, ZoneStatistics
+from tilestream.steps.shared.zones.table import MaxVertices, Outlining, ZoneTable, ZoneTotals, table_bytes
 from tilestream.steps.zonal.classes import Shares, classes_in
 from tilestream.steps.zonal.features import feature_table
 from tilestream.storage.chunks import Layer
@@ -87,12 +87,12 @@ class Zonal(Step):
         bands = tuple(band for part in parts for band in part.bands)
         return replace(scene, raster=Stack([part.raster for part in parts]), bands=bands)
 
-    def further(self, earlier: Collection[str]) -> Mapping[str, Further]:
-        zones = {"zones": Further("zones", self.zones, _first_band, burn=open_zones)}
-        return zones | ({"classes": Further("classes", self.classes, _first_band)} if self.classes else {})
+    def auxiliary(self, earlier: Collection[str]) -> Mapping[str, AuxiliaryInput]:
+        zones = {"zones": AuxiliaryInput("zones", self.zones, _first_band, burn=open_zones)}
+        return zones | ({"classes": AuxiliaryInput("classes", self.classes, _first_band)} if self.classes else {})
 
     def demand(self, scene: Scene) -> Demand:
-        Tallier.of(scene, ("mean", "std", "min", "max"))
+        ZoneStatistics.of(scene, ("mean", "std", "min", "max"))
         drawn = scene.others["zones"].form == "vector"
         return Demand(
             pixel_bytes=(24 if drawn else 100 + 60 * self.polygons) + 12 * bool(self.classes),
@@ -119,36 +119,40 @@ class ZonalModel(Model):
     means: dict[str, Counts] = Field(default={})
     """For the report: how the zones of the last run are spread over the first few bands."""
 
-    def look(self, array: str) -> Look:
-        return Look(in_turn(YELLOW), ("outside the zones", "measured"), opacity=35)
+    def style(self, array: str) -> Style:
+        return Style(cycling(YELLOW), ("outside the zones", "measured"), opacity=35)
 
-    def draw(self, scene: Scene) -> Job[Findings]:
+    def predict(self, scene: Scene) -> Job[StepResult]:
         check_for_collar(scene)
         step, zones, classes = self.step, scene.others["zones"], scene.others.get("classes")
-        drawn = zones.raster if isinstance(zones.raster, Burnt) else None
+        drawn = zones.raster if isinstance(zones.raster, Rasterized) else None
         outlining = Outlining(scene.grid, step.max_vertices, connected=False) if step.polygons and not drawn else None
-        tallier = Tallier.of(scene, ("mean", "std", "min", "max"))
+        measurer = ZoneStatistics.of(scene, ("mean", "std", "min", "max"))
         # Tiles save their tallies as they make them, so they need a place for them beforehand.
-        store = (yield Pass("zones", _nothing, chore=True)).records
-        tiles = _Tiles(tallier, zones, classes, self._background(zones), bool(outlining), store)
+        store = (yield Pass("zones", _nothing, reduces=True)).records
+        tiles = _ZoneTiles(measurer, zones, classes, self._background(zones), bool(outlining), store)
         tally = Pass("zones", tiles.tally, _merge, {"zonal": COUNTED}, publish=True, halo=int(bool(outlining)))
         any_valid, found = (yield tally).summary
         if not any_valid:
             raise no_valid_pixel(scene)
         shares = Shares.of(found, classes) if classes else None
         legend = chosen_legend(zones)
-        ledger = Ledger(store, partial(_rows, tallier, shares, legend), outlining)
-        charted = tuple(f"mean_{band}" for band in tallier.bands[:CHARTED_BANDS])
-        parts, review = yield from ledger.review(charted)
+        zone_table = ZoneTable(store, partial(_rows, measurer, shares, legend), outlining)
+        charted = tuple(f"mean_{band}" for band in measurer.bands[:CHARTED_BANDS])
+        parts, review = yield from zone_table.review(charted)
         columns: dict[str, Any] = {"id": np.int64, "pixels": np.int64}
-        columns |= dict.fromkeys(["area", *tallier.columns], np.float64)
+        columns |= dict.fromkeys(["area", *measurer.columns], np.float64)
         columns |= (shares.columns if shares else {}) | ({"name": str} if legend else {})
-        table = feature_table(drawn, columns, parts, ledger.finish) if drawn else ledger.table(columns, review.large)
+        table = (
+            feature_table(drawn, columns, parts, zone_table.finish)
+            if drawn
+            else zone_table.table(columns, review.large)
+        )
         count = drawn.features.count if drawn else review.zones
         _warn_of_empty_zones(count, review, zones)
-        summary = {"zones": count, "with_pixels": review.measured, "bands": list(tallier.bands)}
+        summary = {"zones": count, "with_pixels": review.measured, "bands": list(measurer.bands)}
         means = {name: Counts.of(one, 60) for name, one in zip(charted, review.spreads, strict=False) if one.total}
-        return Findings(ZonalModel(step=step, means=means), summary, {"zonal": table})
+        return StepResult(ZonalModel(step=step, means=means), summary, {"zonal": table})
 
     def figures(self, summary: Mapping[str, Any]) -> Iterable[Chart]:
         for name, means in self.means.items():
@@ -163,31 +167,31 @@ class ZonalModel(Model):
 
 
 @dataclass(frozen=True)
-class _Tiles:
-    tallier: Tallier
+class _ZoneTiles:
+    measurer: ZoneStatistics
     zones: Scene
     classes: Scene | None
     background: int | None
     outlined: bool
     store: Records
 
-    def tally(self, tile: Window) -> Piece:
-        block = self.tallier.raster.read(tile)
+    def tally(self, tile: Window) -> TileResult:
+        block = self.measurer.raster.read(tile)
         classes, found = classes_in(self.classes.raster.read(tile), self.classes.name) if self.classes else (None, None)
         counted = np.zeros(tile.shape, np.uint8)
 
         def tallies() -> Iterator[Rows]:
             for zones in self._zones(tile):
                 paint(zones.runs, np.ones(len(zones.ids)), counted)
-                yield from self.tallier.tallies(zones, block, classes)
+                yield from self.measurer.tallies(zones, block, classes)
 
         save_slabs(self.store, tile, tallies())
         counted[~block.valid] = COUNTED.nodata
-        return Piece({"zonal": counted}, (bool(block.valid.any()), found))
+        return TileResult({"zonal": counted}, (bool(block.valid.any()), found))
 
     def _zones(self, tile: Window) -> Iterator[Zones]:
         raster = self.zones.raster
-        if isinstance(raster, Burnt):
+        if isinstance(raster, Rasterized):
             yield from feature_zones(*raster.placed(tile), tile, raster.frame)
             return
         block = raster.padded(tile.grown(self.outlined))
@@ -210,20 +214,20 @@ def _is_stored(scene: Scene, word: int | str) -> bool:
     return str(word).strip().isdecimal() or scene.single(word).bands[0].name in {band.name for band in scene.bands}
 
 
-def _nothing(tile: Window) -> Piece:
-    return Piece()
+def _nothing(tile: Window) -> TileResult:
+    return TileResult()
 
 
 def _merge(this: tuple[bool, Histogram | None], that: tuple[bool, Histogram | None]) -> tuple[bool, Histogram | None]:
     return this[0] or that[0], this[1] and that[1] and merge_histograms(this[1], that[1])
 
 
-def _rows(tallier: Tallier, shares: Shares | None, legend: Legend | None, whole: Rows) -> dict[str, np.ndarray]:
-    rows = tallier.rows(whole) | (shares.rows(whole["classes"]) if shares else {})
+def _rows(measurer: ZoneStatistics, shares: Shares | None, legend: Legend | None, whole: Rows) -> dict[str, np.ndarray]:
+    rows = measurer.rows(whole) | (shares.rows(whole["classes"]) if shares else {})
     return rows | ({"name": legend.names_of(rows["id"])} if legend else {})
 
 
-def _warn_of_empty_zones(count: int, review: Review, zones: Scene) -> None:
+def _warn_of_empty_zones(count: int, review: ZoneTotals, zones: Scene) -> None:
     if not count:
         warn(f"{zones.name} has no zone within the scene, so the table is empty. If 0 is one, give --background none.")
     elif not review.measured:

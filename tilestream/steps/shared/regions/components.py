@@ -23,7 +23,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from tilestream.engine.passes import Job, Pass, Piece
+from tilestream.engine.passes import Job, Pass, TileResult
 from tilestream.joining.seams import Border, join_seams, touching
 from tilestream.methods import labelling
 from tilestream.methods.labelling import Runs
@@ -137,5 +137,5 @@ def find_components(title: str, label: Callable[[Window], Labelled], connectivit
     return Components(label, (yield from join_regions(outcome.records, connectivity)))
 
 
-def _survey(label: Callable[[Window], Labelled], tile: Window) -> Piece:
-    return Piece(record=label(tile).border())
+def _survey(label: Callable[[Window], Labelled], tile: Window) -> TileResult:
+    return TileResult(record=label(tile).border())

@@ -1,6 +1,6 @@
 """Ids for connected regions, from 1 in the raster order of their first pixels, however many tiles they cross.
 
-One pass labels each tile and records its `Survey`. `number_regions` joins those, and a later pass labels the tile again
+One pass labels each tile and records its `TileRegions`. `number_regions` joins those, and a later pass labels the tile again
 and asks for the ids.
 """
 
@@ -22,7 +22,7 @@ from tilestream.storage.records import Records
 from tilestream.tiling.window import Window
 
 
-class Survey(NamedTuple):
+class TileRegions(NamedTuple):
     border: Border
     inner_counts: np.ndarray
     """Row by row, the regions that are kept and touch no edge."""
@@ -30,7 +30,7 @@ class Survey(NamedTuple):
     """How many of those come before each region of the border."""
 
     @classmethod
-    def of(cls, found: Labelled, min_area: int = 1) -> Survey:
+    def of(cls, found: Labelled, min_area: int = 1) -> TileRegions:
         inner = found.measures["area"] >= min_area
         inner[found.on_border] = False
         counts = count_rows(found.tile, row_and_col(found.measures["first"][inner])[0])
@@ -38,7 +38,7 @@ class Survey(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Numbered:
+class RegionIds:
     """Small and picklable, so tasks may hold it."""
 
     numbering: Numbering
@@ -61,14 +61,14 @@ class Numbered:
         return ids, owned
 
 
-def number_regions(surveys: Records, connectivity: int, min_area: int = 1) -> Job[Numbered]:
+def number_regions(surveys: Records, connectivity: int, min_area: int = 1) -> Job[RegionIds]:
     """Join the seams, number the regions, and pass each id from the tile that owns it to the others."""
     wholes = yield from join_regions(surveys, connectivity, partial(_border, surveys))
     owners = _Owners(surveys, wholes, min_area)
     numbering = yield from Numbering.of(surveys.beside("numbering"), owners.counts)
     # A region's id is the sum over its parts, of which only one knows it.
     shared = yield from join_seams(surveys.beside("ids"), partial(owners.ids, numbering), {}, corners=connectivity == 8)
-    return Numbered(numbering, wholes, shared, min_area)
+    return RegionIds(numbering, wholes, shared, min_area)
 
 
 def blank(layer: Layer, valid: np.ndarray) -> np.ndarray:
@@ -106,7 +106,7 @@ class _Owners:
         ids[which] = numbering.ids(tile, rows, survey.inner_before[which] + np.arange(len(rows)))
         return survey.border._replace(measures={"value": survey.border.measures["value"], "id": ids})
 
-    def _on_border(self, tile: Window) -> tuple[Survey, np.ndarray, np.ndarray]:
+    def _on_border(self, tile: Window) -> tuple[TileRegions, np.ndarray, np.ndarray]:
         survey = self.surveys.load(tile)
         which = _owned(survey.border.measures["first"], self.wholes.load(tile), self.min_area)
         return survey, which, row_and_col(survey.border.measures["first"][which])[0]

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tilestream.engine.passes import Job, Pass, Piece
+from tilestream.engine.passes import Job, Pass, TileResult
 from tilestream.geo.grid import Grid
 from tilestream.geo.ruler import Ruler
 from tilestream.joining.ordering import Rows, slabs, take
@@ -54,7 +54,7 @@ def squares_of(tile: Window, frame: Window) -> Window:
     return tile._replace(bottom=tile.bottom + 1, right=tile.right + 1).overlap(frame)
 
 
-def _link(contours: Records, water: Raster, pieces: Records, tile: Window) -> Piece:
+def _link(contours: Records, water: Raster, pieces: Records, tile: Window) -> TileResult:
     """Link a tile's segments into pieces of line, and record those that reach its edge."""
     segments, window = contours.load(tile).segments, squares_of(tile, water.frame)
     if len(segments["tail"]):
@@ -66,7 +66,7 @@ def _link(contours: Records, water: Raster, pieces: Records, tile: Window) -> Pi
     sides = _sides(segments["tail"][starts[:-1]], segments["head"][starts[1:] - 1], tile, window.shape[1])
     if len(firsts):
         pieces.save(tile, (segments, measures, touching(sides)))
-    return Piece(record=Border.of(sides, measures))
+    return TileResult(record=Border.of(sides, measures))
 
 
 def _still_shore(edges: np.ndarray, mask: np.ndarray) -> np.ndarray:

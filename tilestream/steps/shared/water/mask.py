@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from tilestream.engine.passes import Job, Pass, Piece
+from tilestream.engine.passes import Job, Pass, TileResult
 from tilestream.engine.plan import Demand
 from tilestream.geo.ruler import Ruler
 from tilestream.joining.ordering import SORTING_BYTES
@@ -17,7 +17,7 @@ from tilestream.reading.scene import Scene
 from tilestream.steps.shared.regions.components import LABEL_BYTES
 from tilestream.steps.shared.statistics import no_valid_pixel
 from tilestream.steps.shared.water.coastline import SEGMENT_BYTES, VERTEX_BYTES, Shores, squares_of, trace_coastline
-from tilestream.steps.shared.water.sieve import Sieve, Split
+from tilestream.steps.shared.water.sieve import Split, WaterSieve
 from tilestream.tiling.raster import Raster
 from tilestream.tiling.window import Tiling, Window
 from tilestream.writing.vectors import Table
@@ -26,7 +26,7 @@ FEW_SHORES = 2**15
 """So many segments fit in any task."""
 
 
-class Relief(NamedTuple):
+class Surface(NamedTuple):
     """A tile and its halo as heights, with water below a level. They must be right for a pixel beyond the tile."""
 
     heights: np.ndarray
@@ -37,7 +37,7 @@ class Relief(NamedTuple):
     """The pixels that are surely water, for a sieve that asks for some."""
 
     @classmethod
-    def dry(cls, valid: np.ndarray, window: Window) -> "Relief":
+    def dry(cls, valid: np.ndarray, window: Window) -> "Surface":
         return cls(np.ones(valid.shape, np.float32), 0, valid, window, np.zeros(valid.shape, bool))
 
 
@@ -70,8 +70,8 @@ def mask_demand(step: Tracing, scene: Scene, halo: int, smooth: bool = False) ->
     )
 
 
-def draw_mask(
-    step: Tracing, scene: Scene, relief: Callable[[Window], Relief], halo: int, sieve: Sieve, smooth: bool = False
+def write_water_mask(
+    step: Tracing, scene: Scene, relief: Callable[[Window], Surface], halo: int, sieve: WaterSieve, smooth: bool = False
 ) -> Job[Mask]:
     """Publish the array `water`. `relief` is picklable, and reads `halo` beyond its tile.
 
@@ -95,15 +95,15 @@ def draw_mask(
     return Mask(mask, water / valid, steps * ruler.area_step, tables)
 
 
-def _split(relief: Callable[[Window], Relief], frame: Window, trace: bool, wary: bool, tile: Window) -> Piece:
+def _split(relief: Callable[[Window], Surface], frame: Window, trace: bool, wary: bool, tile: Window) -> TileResult:
     """The summary says whether a `wary` task has left its tile as too crowded."""
     heights, level, valid, window, sure = relief(tile)
     low = below(heights, level)
     if wary and _changes(low) + (not valid.all() and _changes(valid)) > max(low.size / 4, FEW_SHORES):
-        return Piece(summary=True)
+        return TileResult(summary=True)
     split = Split.of(low, valid, sure, window, tile)
     segments = march(heights, valid, level, low, *squares_of(tile, frame).inside(window)) if trace else None
-    return Piece(summary=False, record=Shores(split, split.land(tile).border(), segments))
+    return TileResult(summary=False, record=Shores(split, split.land(tile).border(), segments))
 
 
 def _changes(mask: np.ndarray) -> int:

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tilestream.engine.passes import Job, Outcome, Pass, Piece
+from tilestream.engine.passes import Job, Pass, PassResult, TileResult
 from tilestream.geo.ruler import Ruler
 from tilestream.joining.seams import Border
 from tilestream.methods.labelling import Runs, connect_runs, paint
@@ -79,7 +79,7 @@ class Split(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Sieve:
+class WaterSieve:
     min_land: int
     min_water: int
     lakes: bool
@@ -87,7 +87,7 @@ class Sieve:
     min_sure: float = 0
     """The share of a body of water that must be sure, where a rule says which pixels are."""
 
-    def publish(self, records: Records, ruler: Ruler) -> Job[Outcome]:
+    def publish(self, records: Records, ruler: Ruler) -> Job[PassResult]:
         """Publish the mask, from each tile's record of its `split` and the border of its `land`.
 
         The summary counts the pixels of water, the valid pixels, and the water's area in the ruler's steps.
@@ -114,7 +114,7 @@ class Sieve:
             amounts["sure"] = split.sure
         return split, split.label(WATER, tile, **amounts)
 
-    def _paint(self, label: _Labeller, water: Records, ruler: Ruler, tile: Window) -> Piece:
+    def _paint(self, label: _Labeller, water: Records, ruler: Ruler, tile: Window) -> TileResult:
         split, found = label(tile)
         measures = found.made_whole(water).measures
         kept = (measures["area"] >= self.min_water) | (measures["shore"] == 0)
@@ -128,13 +128,13 @@ class Sieve:
         rows, starts, stops = (part[kept[found.runs.regions]] for part in found.runs[:3])
         area = ruler.run_steps(rows + tile.top, starts + tile.left, stops + tile.left).sum()
         counts = np.array([(stops - starts).sum(), tile.pixels - (gaps.stops - gaps.starts).sum(), area])
-        return Piece({"water": mask}, counts)
+        return TileResult({"water": mask}, counts)
 
 
 _Labeller = Callable[[Window], tuple[Split, Labelled]]
 
 
-def _pieced(work: Callable[[Window], Piece], tiling: Tiling, tile: Window) -> Piece:
+def _pieced(work: Callable[[Window], TileResult], tiling: Tiling, tile: Window) -> TileResult:
     """A tile from the parts that were sieved, which may be smaller. A part counts where its first pixel lies."""
     if (parts := tiling.touching(tile)) == [tile]:
         return work(tile)
@@ -143,12 +143,12 @@ def _pieced(work: Callable[[Window], Piece], tiling: Tiling, tile: Window) -> Pi
         piece, shared = work(part), part.overlap(tile)
         mask[shared.inside(tile)] = piece.arrays["water"][shared.inside(part)]
         counts = counts + piece.summary * (shared[:2] == part[:2])
-    return Piece({"water": mask}, counts)
+    return TileResult({"water": mask}, counts)
 
 
 def _land_border(records: Records, tile: Window) -> Border:
     return records.load(tile).land
 
 
-def _survey_water(label: _Labeller, tile: Window) -> Piece:
-    return Piece(record=label(tile)[1].border())
+def _survey_water(label: _Labeller, tile: Window) -> TileResult:
+    return TileResult(record=label(tile)[1].border())

@@ -16,7 +16,7 @@ from tilestream.tiling.window import Window
 
 VERTEX_WEIGHT = 1024
 """Seams cut a wide zone into many runs, however plain its outline. So this many pixels weigh as much as a vertex."""
-MOST_CROSSINGS = 2**17
+MAX_CROSSINGS = 2**17
 """Polygons are filled so many crossings of a row at a time."""
 LINE_STEP = 0.1
 
@@ -66,7 +66,7 @@ def feature_zones(geometries: np.ndarray, ids: np.ndarray, tile: Window, frame: 
 
     vertices = shapely.get_num_coordinates(geometries)
     crossings = vertices + np.minimum(shapely.length(geometries), vertices * tile.shape[0])
-    for part in _even_slices(crossings, MOST_CROSSINGS):
+    for part in _even_slices(crossings, MAX_CROSSINGS):
         own, owners = np.unique(ids[part].astype(np.int64), return_inverse=True)
         parts = geometries[part]
         while (shapely.get_type_id(parts) > shapely.GeometryType.POLYGON).any():

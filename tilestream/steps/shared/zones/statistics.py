@@ -21,7 +21,7 @@ from tilestream.reading.scene import Scene
 from tilestream.steps.shared.zones.runs import Zones
 from tilestream.tiling.raster import Block, Raster
 
-MOST_COLUMNS = 1600
+MAX_COLUMNS = 1600
 """Of statistics. A GeoPackage's table holds 2,000 in all."""
 SLAB_RUNS = 2**16
 TALLY_BYTES = 400 * SLAB_RUNS
@@ -37,17 +37,17 @@ class Classes(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Tallier:
+class ZoneStatistics:
     raster: Raster
     grid: Grid
     bands: Sequence[str]
     statistics: Sequence[str]
 
     @classmethod
-    def of(cls, scene: Scene, statistics: Sequence[str]) -> Tallier:
-        if len(scene.bands) * len(statistics) > MOST_COLUMNS:
+    def of(cls, scene: Scene, statistics: Sequence[str]) -> ZoneStatistics:
+        if len(scene.bands) * len(statistics) > MAX_COLUMNS:
             raise TilestreamError(
-                f"A table has room for {MOST_COLUMNS // len(statistics)} bands, and {scene.name} has "
+                f"A table has room for {MAX_COLUMNS // len(statistics)} bands, and {scene.name} has "
                 f"{len(scene.bands):,}. Choose some with --bands."
             )
         return cls(scene.raster, scene.grid, band_keys(scene.bands), statistics)

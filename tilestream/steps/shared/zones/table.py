@@ -10,7 +10,7 @@ from typing import Annotated, Any, NamedTuple
 import numpy as np
 from pydantic import Field
 
-from tilestream.engine.passes import Job, chores
+from tilestream.engine.passes import Job, reduce_tasks
 from tilestream.errors import warn
 from tilestream.geo.grid import Grid
 from tilestream.geo.ruler import Ruler
@@ -39,7 +39,7 @@ def table_bytes(vertices: int) -> int:
     return SORTING_BYTES + vertices * VERTEX_BYTES
 
 
-class Review(NamedTuple):
+class ZoneTotals(NamedTuple):
     """What is found of whole zones before their table is written."""
 
     zones: int
@@ -50,25 +50,25 @@ class Review(NamedTuple):
     large: Rows | None
     """The tallies of the zones whose outlines must be cut."""
 
-    def merged(self, other: Review) -> Review:
+    def merged(self, other: ZoneTotals) -> ZoneTotals:
         spreads = list(map(merge_histograms, self.spreads, other.spreads)) or self.spreads or other.spreads
         large = stack([self.large, other.large]) if self.large and other.large else self.large or other.large
-        return Review(self.zones + other.zones, self.measured + other.measured, spreads, large)
+        return ZoneTotals(self.zones + other.zones, self.measured + other.measured, spreads, large)
 
 
 @dataclass(frozen=True)
-class Ledger:
+class ZoneTable:
     store: Records
     """Where the tiles saved their slabs of tallies."""
     finish: Callable[[Rows], dict[str, np.ndarray]]
     """Makes rows of the tallies of whole zones."""
     outlining: Outlining | None = None
 
-    def review(self, charted: tuple[str, ...] = ()) -> Job[tuple[Parts, Review]]:
+    def review(self, charted: tuple[str, ...] = ()) -> Job[tuple[Parts, ZoneTotals]]:
         """Also give the tallies of the whole zones, in order and without their runs."""
         parts = yield from deal("totals", FromTiles(self.store.beside("totals"), self._without_runs, added_up))
-        task = chores("totals", partial(self._review, parts, charted), parts.count)
-        review = (yield replace(task, merge=Review.merged)).summary
+        task = reduce_tasks("totals", partial(self._review, parts, charted), parts.count)
+        review = (yield replace(task, merge=ZoneTotals.merged)).summary
         if review.large:
             warn(f"Outlines written in parts: {len(review.large['id']):,}. Raise --max-vertices to keep them whole.")
         return parts, review
@@ -82,14 +82,14 @@ class Ledger:
     def _without_runs(self, tile: Window) -> Iterator[Rows]:
         return map(_without_runs, load_slabs(self.store, tile))
 
-    def _review(self, parts: Parts, charted: tuple[str, ...], number: int) -> Review:
-        def reviewed(whole: Rows) -> Review:
+    def _review(self, parts: Parts, charted: tuple[str, ...], number: int) -> ZoneTotals:
+        def reviewed(whole: Rows) -> ZoneTotals:
             rows, measured = self.finish(whole) if charted else {}, whole["pixels"] > 0
             spreads = [count_values(rows[name], measured) for name in charted]
             large = self.outlining.too_large(whole) if self.outlining else None
-            return Review(len(measured), int(measured.sum()), spreads, large)
+            return ZoneTotals(len(measured), int(measured.sum()), spreads, large)
 
-        return reduce(Review.merged, map(reviewed, parts.built(number)), Review(0, 0, [], None))
+        return reduce(ZoneTotals.merged, map(reviewed, parts.built(number)), ZoneTotals(0, 0, [], None))
 
     def _rows(self, tallies: Rows) -> Batch:
         return self.finish(added_up(tallies))
