@@ -17,6 +17,7 @@ from tilestream.engine.passes import Job
 from tilestream.joining.ordering import Rows, stack, take
 from tilestream.joining.tree import JoinNode, border_pixels, climb, descend
 from tilestream.kernels.compiling import kernel
+from tilestream.kernels.union_find import number_sets, unite
 from tilestream.storage.records import Records
 from tilestream.tiling.window import Shape, Window
 
@@ -147,16 +148,5 @@ def _share_measures(node: JoinNode, joined: _Joined, wholes: Rows | None) -> Ite
 def _connect(count: int, these: np.ndarray, those: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     parents = np.arange(count)
     for link in range(these.size):
-        this, that = these[link], those[link]
-        while parents[this] != parents[that]:  # Rem's algorithm, which splices the two paths as it climbs them.
-            if parents[this] < parents[that]:
-                this, that = that, this
-            parents[this], this = parents[that], parents[this]
-    leaders, found = np.empty(count, np.int64), 0
-    for part in range(count):
-        if parents[part] == part:
-            leaders[found], parents[part] = part, found
-            found += 1
-        else:
-            parents[part] = parents[parents[part]]
-    return parents, leaders[:found]
+        unite(parents, these[link], those[link])
+    return number_sets(parents)

@@ -1,19 +1,23 @@
-"""The one way in which loops are compiled."""
+"""The one way in which loops are compiled, and how the compiled code is cached."""
 
-from collections.abc import Callable
+import hashlib
+import inspect
+from collections.abc import Callable, Iterator
 from contextlib import suppress
-from functools import cached_property
+from functools import cache, cached_property
+from pathlib import Path
+from types import CodeType, FunctionType
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
-from numba.core.caching import FunctionCache, NullCache
-from numba.core.runtime import rtsys
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 wide = cast(Callable[[Any], int], np.int64)
 """In a kernel, an integer as 64 signed bits. Numba's `int` would keep its narrow or unsigned type."""
+_CHANGED = ImportError, AttributeError, TypeError
+"""What is raised if Numba's private classes are no longer as `_Cache` expects. Kernels are then compiled in each run."""
 
 
 def kernel(function: Function) -> Function:
@@ -34,52 +38,86 @@ def _compile(function: Function, **options: str) -> Function:
     # NumPy's error model drops the test for division by zero, which would keep a loop from vectorising.
     settings: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, **options}
     compiled: Any = numba.njit(**settings)(function)
-    compiled._cache = _Cache(function)
+    with suppress(*_CHANGED):
+        compiled._cache = _Cache(function, compiled._cache)
     return cast(Function, compiled)
 
 
-class _Cache(NullCache):
-    """Numba's `cache=True`, less half a second of every run.
+class _Cache:
+    """In place of Numba's `cache=True`, which has no public way to mend three faults.
 
-    A kernel's cache is found when it is first called, not on import. And Numba would load all that it needs for
-    compiling, with SciPy's linear algebra, before it reads a kernel that is compiled already.
+    It notices changes to a kernel's own file only, and not to the kernels and constants that it uses. Processes that
+    compile at once can give two types of argument one file, so that the code for float32 runs on int32. And it loads
+    its whole compiler before it reads a cached kernel, which takes half a second.
     """
 
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self.function = function
+    def __init__(self, function: Callable[..., Any], uncached: Any) -> None:
+        self.function, self.uncached = function, uncached
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.uncached, name)
 
     @cached_property
-    def files(self) -> FunctionCache | None:
-        with suppress(RuntimeError):  # No folder for the cache can be written.
+    def files(self) -> Any:
+        with suppress(RuntimeError, OSError, *_CHANGED):  # There may be no folder that can be written.
+            from numba.core.caching import FunctionCache
+
             files: Any = FunctionCache(self.function)
-            files._cache_file = _Labelled(files._cache_file)
+            sources = [_digest(__file__), *_sources(self.function, set())]
+            files._cache_file._source_stamp = stamp = hashlib.sha256(repr(sources).encode()).digest()
+            files._cache_file = _LabelledFiles(files._cache_file, stamp)
             return files
         return None
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        rtsys.initialize(context)
-        with suppress(OSError):
+        with suppress(OSError, *_CHANGED):
+            from numba.core.runtime import rtsys
+
+            rtsys.initialize(context)
             return self.files and self.files._load_overload(signature, context)
         return None
 
     def save_overload(self, signature: Any, result: Any) -> None:
-        if self.files:
+        with suppress(OSError, *_CHANGED):
             self.files.save_overload(signature, result)
 
 
-class _Labelled:
-    """A kernel's cached files, each of which says what it holds.
+class _LabelledFiles:
+    """A kernel's cached files, each of which says which sources and which types of argument it was compiled for."""
 
-    Processes that compile at once can give two types of argument one file. Numba would then run the code for float32
-    on int32, with no error.
-    """
-
-    def __init__(self, files: Any) -> None:
-        self.files = files
+    def __init__(self, files: Any, stamp: bytes) -> None:
+        self.files, self.stamp = files, stamp
 
     def save(self, key: Any, code: Any) -> None:
-        self.files.save(key, (self.files._source_stamp, key, code))
+        self.files.save(key, (self.stamp, key, code))
 
     def load(self, key: Any) -> Any:
         saved = self.files.load(key)
-        return saved[2] if saved and saved[:2] == (self.files._source_stamp, key) else None
+        return saved[2] if saved and saved[:2] == (self.stamp, key) else None
+
+
+def _sources(function: Any, seen: set[Any]) -> Iterator[Any]:
+    """All that is compiled into a kernel: its file, the constants that it names, and the same of those that it calls."""
+    seen.add(function)
+    yield _digest(function.__code__.co_filename)
+    names = sorted(set(_names(function.__code__)))
+    values = [function.__globals__.get(name) for name in names]
+    values += [vars(one).get(name) for one in values if inspect.ismodule(one) and one is not np for name in names]
+    for value in (getattr(one, "py_func", one) for one in values):
+        if isinstance(value, FunctionType) and value not in seen:
+            yield from _sources(value, seen)
+        elif isinstance(value, int | float | str | tuple | np.generic | np.dtype | np.ndarray):
+            yield value.tobytes() if isinstance(value, np.ndarray) else repr(value)
+        elif isinstance(value, type):
+            yield getattr(value, "_fields", None)
+
+
+def _names(code: CodeType) -> Iterator[str]:
+    yield from code.co_names
+    for inner in code.co_consts:
+        yield from _names(inner) if isinstance(inner, CodeType) else ()
+
+
+@cache
+def _digest(file: str) -> bytes:
+    return hashlib.sha256(Path(file).read_bytes()).digest()

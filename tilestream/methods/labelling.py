@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tilestream.kernels.compiling import inlined, kernel
+from tilestream.kernels.compiling import kernel
+from tilestream.kernels.union_find import number_sets, unite
 
 
 class Runs(NamedTuple):
@@ -99,15 +100,6 @@ def _scan(values: np.ndarray, inside: np.ndarray) -> tuple[np.ndarray, np.ndarra
     return rows[:count], starts[:count], stops[:count]
 
 
-@inlined
-def _unite(parents: np.ndarray, this: int, that: int) -> None:
-    """Rem's algorithm. A parent never comes after its child, so a region's root is its first run."""
-    while parents[this] != parents[that]:
-        if parents[this] < parents[that]:
-            this, that = that, this
-        parents[this], this = parents[that], parents[this]
-
-
 @kernel
 def _connect(
     rows: np.ndarray, starts: np.ndarray, stops: np.ndarray, values: np.ndarray, reach: int
@@ -121,16 +113,9 @@ def _connect(
         other = behind
         while rows[other] == above and starts[other] < stops[run] + reach:
             if values[other] == values[run]:
-                _unite(parents, run, other)
+                unite(parents, run, other)
             other += 1
-    leaders, found = np.empty(rows.size, np.int32), 0
-    for run in range(rows.size):
-        if parents[run] == run:
-            leaders[found], parents[run] = run, found
-            found += 1
-        else:
-            parents[run] = parents[parents[run]]
-    return parents, leaders[:found]
+    return number_sets(parents)
 
 
 @kernel

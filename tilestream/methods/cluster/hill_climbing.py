@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tilestream.kernels.compiling import kernel
+from tilestream.kernels.union_find import find, flatten
 from tilestream.methods.cluster.coarsening import occupied
 
 STANDS_OUT = 3.5
@@ -118,17 +119,7 @@ def _climb(heights: np.ndarray, starts: np.ndarray, others: np.ndarray, steps: n
             slope = (heights[high] - heights[low]) / _DISTANCES[steps[pair]]
             if slope > steepest[low]:
                 upward[low], steepest[low] = high, slope
-    for cell in range(heights.size):
-        upward[cell] = _root(upward, cell)
-    return upward
-
-
-@kernel
-def _root(parents: np.ndarray, node: int) -> int:
-    while parents[node] != node:
-        parents[node] = parents[parents[node]]
-        node = parents[node]
-    return node
+    return flatten(upward)
 
 
 @kernel
@@ -162,7 +153,7 @@ def _absorb(
     """From the highest saddle down, give each false mode to the one beyond. Gives each basin's true mode, or -1."""
     owners, sizes = np.arange(peaks.size), sizes.copy()
     for way in range(saddles.size):
-        one, other = _root(owners, first[way]), _root(owners, second[way])
+        one, other = find(owners, first[way]), find(owners, second[way])
         low, high = (one, other) if peaks[one] < peaks[other] else (other, one)
         faint = peaks[low] - saddles[way] < STANDS_OUT * np.sqrt(noise[low] + saddle_noise[way])
         if low != high and (faint or sizes[low] < least or saddles[way] > SHALLOWEST * peaks[low]):
@@ -170,7 +161,7 @@ def _absorb(
             sizes[high] += sizes[low]
     modes = np.full(peaks.size, -1)
     for basin in range(peaks.size):
-        mode = _root(owners, basin)
+        mode = find(owners, basin)
         if sizes[mode] >= least and peaks[mode] >= STANDS_OUT * np.sqrt(noise[mode]):
             modes[basin] = mode
     return modes

@@ -3,6 +3,7 @@
 import numpy as np
 
 from tilestream.methods.histogram import Histogram
+from tilestream.methods.otsu import otsu_split
 
 
 def mean(histogram: Histogram) -> float:
@@ -11,9 +12,7 @@ def mean(histogram: Histogram) -> float:
 
 def otsu(histogram: Histogram) -> float:
     """The greatest variance between the classes (Otsu, 1979)."""
-    below, above = _either_side(histogram.counts)
-    lower, upper = _either_side(histogram.counts * (histogram.values - histogram.values[0]))
-    return _best_gap(histogram, below * above * (lower / below - upper / above) ** 2)
+    return _after(histogram, otsu_split(histogram.values - histogram.values[0], histogram.counts)[0])
 
 
 def kapur(histogram: Histogram) -> float:
@@ -27,7 +26,8 @@ def kapur(histogram: Histogram) -> float:
     counts = np.add.reduceat(histogram.counts, starts)
     sides = zip(_either_side(counts), _either_side(counts * np.log(counts)), strict=True)
     entropies = np.sum([np.log(pixels) - weighted / pixels for pixels, weighted in sides], axis=0)
-    return _best_gap(Histogram(histogram.lows[starts], np.maximum.reduceat(histogram.highs, starts), counts), entropies)
+    even = Histogram(histogram.lows[starts], np.maximum.reduceat(histogram.highs, starts), counts)
+    return _after(even, int(entropies.argmax()) if entropies.size else 0)
 
 
 def _either_side(amounts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -35,8 +35,8 @@ def _either_side(amounts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.cumsum(amounts, dtype=float)[:-1], np.cumsum(amounts[::-1], dtype=float)[-2::-1]
 
 
-def _best_gap(histogram: Histogram, merits: np.ndarray) -> float:
+def _after(histogram: Histogram, gap: int) -> float:
+    """The value halfway from a bin to the next."""
     if len(histogram.counts) == 1:
         return float(histogram.lows[0])
-    gap = int(merits.argmax())
     return float(histogram.highs[gap] + histogram.lows[gap + 1]) / 2

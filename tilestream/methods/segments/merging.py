@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tilestream.kernels.compiling import inlined, kernel, wide
+from tilestream.kernels.union_find import flatten
 
 POWER = 5
 VAST = 2**18
@@ -77,7 +78,7 @@ def highest_grade(cost: float) -> int:
 
 def roots(merges: RegionMerges, grade: int = GRADES) -> np.ndarray:
     """For each region, the one that it has become part of by the merges up to a grade."""
-    return _flatten(np.where(merges.grades <= grade, merges.into, np.arange(len(merges.into), dtype=np.int32)))
+    return flatten(np.where(merges.grades <= grade, merges.into, np.arange(len(merges.into), dtype=np.int32)))
 
 
 class _Lists(NamedTuple):
@@ -210,7 +211,7 @@ def _hand_over(lists: _Lists, boundaries: np.ndarray, bounds: np.ndarray, giver:
         if boundaries[one, LENGTH]:
             other = owners[half ^ 1]
             near, far = (other, taker) if degrees[other] < degrees[taker] else (taker, other)
-            twin = _find(owners, following, heads, boundaries, near, far)
+            twin = _boundary_between(owners, following, heads, boundaries, near, far)
             if twin >= 0:
                 kept, lost = (twin, one) if bounds[twin] <= bounds[one] else (one, twin)
                 _add(boundaries, kept, boundaries, lost)
@@ -224,7 +225,7 @@ def _hand_over(lists: _Lists, boundaries: np.ndarray, bounds: np.ndarray, giver:
 
 
 @inlined
-def _find(
+def _boundary_between(
     owners: np.ndarray, following: np.ndarray, heads: np.ndarray, boundaries: np.ndarray, near: int, far: int
 ) -> int:
     """The boundary between two regions, or -1. On its way it unlinks those that are gone."""
@@ -240,14 +241,3 @@ def _find(
             following[before] = following[half]
         half = following[half]
     return half >> 1
-
-
-@kernel
-def _flatten(parents: np.ndarray) -> np.ndarray:
-    for start in range(parents.size):
-        root = region = start
-        while parents[root] != root:
-            root = parents[root]
-        while region != root:
-            parents[region], region = root, parents[region]
-    return parents

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tilestream.kernels.compiling import inlined, kernel
+from tilestream.kernels.union_find import unite
 from tilestream.methods.segments.merging import LENGTH, PLACE, STRENGTH, RegionGraph, contract
 
 HALO = 2
@@ -92,11 +93,7 @@ def _label(valid: np.ndarray, across: np.ndarray, down: np.ndarray) -> tuple[np.
             if col and across[row, col - 1] == SAME_BASIN:
                 parents[this] = parents[this - 1]
             if row and down[row - 1, col] == SAME_BASIN:
-                that = this - cols
-                while parents[this] != parents[that]:  # Rem's union-find, in which a root is its set's first pixel.
-                    if parents[this] < parents[that]:
-                        this, that = that, this
-                    parents[this], this = parents[that], parents[this]
+                unite(parents, this, this - cols)
     sizes, found, present = np.zeros(valid.size, np.int64), 0, valid.reshape(-1)
     for pixel in range(parents.size):
         if present[pixel]:

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tilestream.kernels.compiling import inlined, kernel
+from tilestream.kernels.union_find import find, flatten
 from tilestream.methods.labelling import Runs
 
 END = -1
@@ -64,7 +65,7 @@ def absorb(patches: Patches, unfinished: np.ndarray, least: int) -> tuple[np.nda
         # One that is cut short may turn out to be the first of its area.
         due = due[np.lexsort((scrambled(firsts[due]), 2 * areas[due] - cut[due]))]
         _take_turns(due, 2 << octave, classes, areas, firsts, ends, lengths, *rings, cut, owners, waiting)
-    _flatten(owners)
+    flatten(owners)
     kept = np.flatnonzero(waiting[owners][pairs].any(axis=1)) if waiting.any() else np.empty(0, int)
     kept = kept[owners[pairs[kept, 0]] != owners[pairs[kept, 1]]]
     return owners, waiting, patches._replace(pairs=owners[pairs[kept]], lengths=lengths[kept])
@@ -115,20 +116,6 @@ def _rings(ends: np.ndarray, patches: int) -> tuple[np.ndarray, np.ndarray]:
     return entries, following
 
 
-@inlined
-def _owner(owners: np.ndarray, patch: int) -> int:
-    while owners[patch] != patch:
-        owners[patch] = owners[owners[patch]]
-        patch = owners[patch]
-    return patch
-
-
-@kernel
-def _flatten(owners: np.ndarray) -> None:
-    for patch in range(owners.size):
-        owners[patch] = _owner(owners, patch)
-
-
 @kernel
 def _take_turns(
     due: np.ndarray,
@@ -150,7 +137,7 @@ def _take_turns(
             continue
         count, end, waits = 0, entries[patch], cut[patch]
         while end != END and not waits:
-            other = _owner(owners, ends[end ^ 1])
+            other = find(owners, ends[end ^ 1])
             if other != patch:
                 neighbours[count], waits = other, waiting[other]
                 count += shared[other] == 0

@@ -7,7 +7,7 @@ import numpy as np
 from tilestream.kernels.compiling import inlined, kernel
 from tilestream.methods.histogram import Histogram
 from tilestream.methods.neighbourhood import point_spread, pool
-from tilestream.methods.optimal import best_partitions
+from tilestream.methods.otsu import otsu_split
 
 STRENGTHS = 16
 """Strength is kept in integers, this many to a grey level a pixel."""
@@ -62,7 +62,7 @@ def edge_threshold(strengths: Histogram, strictness: float, tempered: bool = Fal
         return MIN_THRESHOLD
     # Ants crowd on the strongest edges. Square roots keep those few from drawing the split up to themselves.
     roots = np.sqrt(strengths.values)
-    split = best_partitions(roots, strengths.counts, 2).starts(2)[1]
+    split = otsu_split(roots, strengths.counts)[0] + 1
     otsu = float(roots[split - 1 : split + 1].mean()) ** 2
     otsu = float(temper(otsu)) if tempered else otsu
     # Otsu's method splits any histogram, even that of open water.
@@ -109,7 +109,7 @@ def _grade(gradient: np.ndarray, graded: np.ndarray) -> None:
 
 @kernel
 def _split_cells(strengths: np.ndarray, valid: np.ndarray, side: int, roots: np.ndarray, found: np.ndarray) -> None:
-    counts = np.empty(256, np.int64)
+    counts, bins = np.empty(256, np.int64), np.arange(256, dtype=np.float64)
     for row in range(found.shape[1]):
         for col in range(found.shape[2]):
             counts[:] = 0
@@ -118,28 +118,12 @@ def _split_cells(strengths: np.ndarray, valid: np.ndarray, side: int, roots: np.
                 for place in range(values.size):
                     counts[roots[np.uint64(min(values[place], roots.size - 1))]] += known[place]
             if counts.any():
-                split, quartile = _split(counts)
+                _, low, high, _ = otsu_split(bins, counts)
+                split, quartile, below, pixels = (low + high) / 2, 0, counts[0], counts.sum()
+                while 4 * below < pixels:
+                    quartile += 1
+                    below += counts[quartile]
                 found[0, row, col], found[1, row, col] = ((split + 0.5) / 4) ** 2, ((quartile + 0.5) / 4) ** 2
-
-
-@kernel
-def _split(counts: np.ndarray) -> tuple[float, int]:
-    """The place halfway between the means of Otsu's two classes, and the bin of the lower quartile."""
-    total = moment = below = lower = quartile = 0
-    for place in range(counts.size):
-        total, moment = total + counts[place], moment + place * counts[place]
-    best, split = 0.0, moment / total
-    for place in range(counts.size):
-        below, lower = below + counts[place], lower + place * counts[place]
-        if below == total:
-            break
-        quartile += 4 * below < total
-        if below:
-            low, high = lower / below, (moment - lower) / (total - below)
-            spread = below * (total - below) * (high - low) * (high - low)
-            if spread > best:
-                best, split = spread, (low + high) / 2
-    return split, quartile
 
 
 @kernel

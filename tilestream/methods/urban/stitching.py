@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tilestream.kernels.compiling import inlined, kernel
+from tilestream.kernels.union_find import find
 from tilestream.methods.urban.hough import MARGIN, Voting, axis, norm
 
 STRAY = 1.25
@@ -139,7 +140,7 @@ def _join_near(
                 if across & (top[old] <= bottom[new]) & (top[new] <= bottom[old]):
                     _meet(pieces[old], pieces[new], lines, parents, since, gap, stray)
     for piece in pieces:
-        piece.line = _root(parents, piece.line)
+        piece.line = find(parents, piece.line)
 
 
 @inlined
@@ -149,7 +150,7 @@ def _meet(
     now = new.rank, old.rank
     if now < (old.since[0], old.since[1]) and now < (new.since[0], new.since[1]):
         return  # They have met in a smaller part.
-    one, other = _root(parents, old.line), _root(parents, new.line)
+    one, other = find(parents, old.line), find(parents, new.line)
     if since[one, 0] != _NEVER or since[other, 0] != _NEVER:
         for line in (one, other):
             if since[line, 0] == _NEVER:
@@ -159,13 +160,6 @@ def _meet(
             parents[other] = one
         else:
             _trim(lines[other], lines[one], stray)
-
-
-@kernel
-def _root(parents: np.ndarray, line: int) -> int:
-    while parents[line] != line:
-        line = parents[line]
-    return line
 
 
 @kernel

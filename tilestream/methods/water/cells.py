@@ -10,6 +10,7 @@ import numpy as np
 
 from tilestream.kernels.compiling import kernel
 from tilestream.methods.histogram import Histogram, count_values
+from tilestream.methods.otsu import otsu_split
 from tilestream.methods.sar import FLOOR, STEPS
 
 MAX_SIDE = 128
@@ -62,39 +63,21 @@ def _median(values: np.ndarray, counts: np.ndarray) -> float:
 @kernel
 def _split_cells(levels: np.ndarray, side: int, least_contrast: float, least_parting: float) -> np.ndarray:
     codes, found = np.empty((levels.shape[0] // side + 1) * (levels.shape[1] // side + 1), np.uint16), 0
-    counts = np.empty(_BINS + 1, np.int64)
+    counts, bins = np.empty(_BINS + 1, np.int64), np.arange(_BINS, dtype=np.float64)
     for top in range(0, levels.shape[0], side):
         for left in range(0, levels.shape[1], side):
             counts[:] = 0
             for row in range(top, min(top + side, levels.shape[0])):
                 for level in levels[row, left : left + side]:
                     counts[min(level // _BIN, _BINS)] += 1  # The last bin takes nodata.
-            dark, pixels, contrast, parting = _otsu(counts[:_BINS])
+            last, low, high, parting = otsu_split(bins, counts[:_BINS])
+            dark, pixels, contrast = counts[: last + 1].sum(), counts[:_BINS].sum(), high - low
             if 0.03 * pixels < dark < 0.97 * pixels and contrast > least_contrast and parting > least_parting:
                 # Land beside water is often damp and dark, so its level is read high in its class.
                 water, land = _bin_of(counts, dark / 2), _bin_of(counts, dark + 0.75 * (pixels - dark))
                 codes[found] = water // 2 * _CONTRASTS + min(land - water, _CONTRASTS - 1)
                 found += 1
     return codes[:found]
-
-
-@kernel
-def _otsu(counts: np.ndarray) -> tuple[int, int, float, float]:
-    """The pixels of the dark class and of both, the gap between their means, and the share of variance between them."""
-    pixels = total = squares = 0
-    for place in range(counts.size):
-        pixels += counts[place]
-        total += counts[place] * place
-        squares += counts[place] * place * place
-    best, below, lower = (0, pixels, 0.0, 0.0), 0, 0
-    for place in range(counts.size):
-        below, lower = below + counts[place], lower + counts[place] * place
-        if counts[place] and below < pixels:
-            gap = (total - lower) / (pixels - below) - lower / below
-            parting = below * (pixels - below) * gap**2 / (pixels * squares - total * total)
-            if parting > best[3]:
-                best = (below, pixels, gap, parting)
-    return best
 
 
 @kernel
