@@ -3,10 +3,10 @@
 steps:
   - coast:
       method: ifpa
-      sigma: 2
+      blur: 2
       strips: 15
       candidates: 11
       trim: 0
       valley: false
       min_land: 0
-      min_water: 0
+      min_area: 0

@@ -3,4 +3,4 @@
 steps:
   - segments:
       size: [200, 3000]
-      min_size: 15
+      min_area: 15

@@ -4,5 +4,5 @@ steps:
   - coast:
       shore: 0.35
       lakes: false
-      min_water: 2000
+      min_area: 2000
       min_land: 100

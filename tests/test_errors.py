@@ -1,14 +1,17 @@
 import pickle
+import re
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 from importlib import import_module
+from pathlib import Path
 
 import pytest
 
 import tilestream as ts
-from tilestream.errors import as_a_command, if_imported
+from tilestream.errors import SWITCHES, if_imported
 from tilestream.pipeline.options import RunOptions
+from tilestream.steps import STEPS, step_class
 
 
 def test_a_module_that_another_thread_is_loading_is_waited_for(tmp_path, monkeypatch):
@@ -36,8 +39,14 @@ def test_a_module_that_another_thread_is_loading_is_waited_for(tmp_path, monkeyp
 )
 @pytest.mark.parametrize("kind", [ts.TilestreamError, ts.TilestreamWarning])
 def test_python_reads_arguments_where_the_command_reads_flags(written, read, kind):
-    assert "overwrite" in RunOptions.model_fields
     travelled = pickle.loads(pickle.dumps(kind(written)))
     assert str(travelled) == read
-    with as_a_command():
-        assert str(travelled) == written
+    assert travelled.message == written
+
+
+def test_the_switches_that_messages_name_are_known_as_such():
+    declared = [RunOptions, *map(step_class, STEPS)]
+    switches = {key for one in declared for key, field in one.model_fields.items() if field.annotation is bool}
+    texts = (file.read_text(encoding="utf-8") for file in Path(ts.__file__).parent.rglob("*.py"))
+    named = {flag.replace("-", "_") for text in texts for flag in re.findall(r" --(?:no-)?([a-z-]+)", text)}
+    assert named & switches <= SWITCHES

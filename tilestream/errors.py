@@ -5,8 +5,7 @@ import re
 import sys
 import threading
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Iterable, Mapping
 from importlib import import_module
 from types import ModuleType
 from typing import Any
@@ -21,40 +20,38 @@ FILTERS = threading.RLock()
 
 They are process-wide, and two threads that each put them back would leave every later warning ignored.
 """
-SWITCHES: set[str] = set()
-"""The declared parameters that are true or false."""
-WORDS: dict[str, set[str]] = {}
-"""The words that each declared parameter takes."""
-_commands = 0
+SWITCHES = frozenset(
+    {"overwrite", "refresh", "report", "partitioned", "mask_clouds", "keep_clouds", "polygons", "crop"}
+)
+"""The flags in messages that take no value."""
+WORDS = frozenset({"none", "all", "raw", "bright", "dark", "radar", "optical", "local", "median", "first", "last"})
+"""The words that are values where they follow a flag in a message."""
 
 
 class _Advice(Exception):
-    """Messages are written with the command's flags. In Python they are read with its arguments in their place."""
+    """Its `message` is written with the command's flags. As a string it has Python's arguments in their place."""
+
+    @property
+    def message(self) -> str:
+        return super().__str__()
 
     def __str__(self) -> str:
-        return super().__str__() if _commands else _FLAG.sub(_as_argument, super().__str__())
+        return _FLAG.sub(_as_argument, self.message)
 
 
 def _as_argument(match: re.Match[str]) -> str:
     key, following = (match[1] or "output").replace("-", "_"), match[2] or ""
     rest = f" {following}" * bool(following)
-    if key in SWITCHES or key.removeprefix("no_") in SWITCHES:
-        return f"{key}=True{rest}" if key in SWITCHES else f"{key.removeprefix('no_')}=False{rest}"
+    if key.removeprefix("no_") in SWITCHES:
+        return f"{key.removeprefix('no_')}={key in SWITCHES}{rest}"
     if re.fullmatch(r"-?[\d.]+", following):
         return f"{key}={following}"
-    is_value = following in WORDS.get(key, ()) or re.search(r"[\d:,.]", following)
-    return f'{key}="{following}"' if is_value else f"`{key}`{rest}"
+    return f'{key}="{following}"' if following in WORDS or re.search(r"[\d:,.]", following) else f"`{key}`{rest}"
 
 
-@contextmanager
-def as_a_command() -> Iterator[None]:
-    """Leave the flags in messages, on every thread."""
-    global _commands
-    _commands += 1
-    try:
-        yield
-    finally:
-        _commands -= 1
+def flag_text(error: object) -> str:
+    """The text of any error or warning, as the command shows it."""
+    return error.message if isinstance(error, _Advice) else str(error)
 
 
 class TilestreamError(_Advice, ValueError):

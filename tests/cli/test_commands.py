@@ -8,8 +8,10 @@ import numpy as np
 import pytest
 
 import tilestream as ts
+from docs.tables import saved_help
 from tests.scenes import command, speckle, write_raster
 from tilestream.cli import COMMANDS, METHODS
+from tilestream.cli.help import SAVED
 from tilestream.steps import STEPS, step_class
 
 
@@ -56,10 +58,31 @@ print(histogram._count_codes._cache.files, model.thresholds)
 def test_every_command_has_help(name):
     result = command(name, "--help")
     assert result.exit_code == 0
-    assert result.stdout == command(name, "--help", "--help").stdout, "run: python -m docs.tables"
     for key, field in step_class(name).model_fields.items() if name in STEPS else ():
         assert field.description
         assert key == "source" or f"--{key.replace('_', '-')}" in result.stdout
+
+
+def test_the_saved_help_follows_the_declarations():
+    assert SAVED.read_text(encoding="utf-8") == saved_help(), "run: python -m docs.tables"
+
+
+def test_a_steps_own_options_come_first_and_once():
+    text = command("coast", "--help").stdout
+    assert re.search(r"Options:\n  --method.*--blur LENGTH.*Input:.*--nodata.*Output:.*Running:.*--memory", text, re.S)
+    assert "--sigma" not in text
+
+
+def test_the_command_lets_installed_packages_be_imported():
+    code = """
+import contextlib, sys, tilestream.cli
+sys.argv[1:] = ["--version"]
+with contextlib.suppress(SystemExit):
+    tilestream.cli.main()
+import boto3, pandas, scipy
+print(boto3.Session.__name__)
+"""
+    assert python(code).endswith("Session\n")
 
 
 def test_a_run_prints_the_path_that_gdal_opens_and_its_progress_on_stderr(scene, out):

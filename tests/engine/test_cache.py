@@ -15,7 +15,8 @@ from hypothesis import strategies as st
 import tilestream as ts
 from tests.pipeline.test_remote import serving
 from tests.scenes import assert_same, command, segment, speckle, tile_sizes, write_raster
-from tilestream.engine import cache
+from tilestream.engine import cache_plan
+from tilestream.engine.cache import BlockCache
 from tilestream.geo.grid import Grid
 from tilestream.reading.combined import aligned
 from tilestream.reading.files.rasters import _File
@@ -48,7 +49,7 @@ def decoded(monkeypatch):
         return load(self, method, indexes, window)
 
     monkeypatch.setattr(_File, "load", counting)
-    monkeypatch.setattr(cache, "CELL_BYTES", 2**13)
+    monkeypatch.setattr(cache_plan, "CELL_BYTES", 2**13)
     return counts
 
 
@@ -71,7 +72,7 @@ def web(tmp_path_factory, harbour):
 
 @pytest.mark.parametrize("kind", STEPS)
 def test_every_step_downloads_its_input_once(web, kind, monkeypatch):
-    monkeypatch.setattr(cache, "CELL_BYTES", 2**18)
+    monkeypatch.setattr(cache_plan, "CELL_BYTES", 2**18)
     steps = EVERY_STEP.get(kind, lambda: [getattr(ts, kind.title())()])()
     assert 0.99 <= web.fetched(steps, tile=300)[1] <= 1.1
 
@@ -86,7 +87,7 @@ def test_a_cluster_downloads_its_input_once(web):
 
 
 def test_what_a_mask_misses_is_not_fetched_ahead(web, tmp_path, monkeypatch):
-    monkeypatch.setattr(cache, "CELL_BYTES", 2**17)
+    monkeypatch.setattr(cache_plan, "CELL_BYTES", 2**17)
     mask = write_raster(tmp_path / "mask.tif", np.eye(5, dtype="uint8").repeat(128, 0).repeat(128, 1), **PACKED)
     assert web.fetched([ts.Threshold(band="nir", within=str(mask))], tile=128, report=False)[1] < 0.6
 
@@ -107,10 +108,10 @@ def test_no_block_is_decoded_twice_for_halos_passes_or_bands(tmp_path, decoded, 
 
 @pytest.mark.parametrize("radius", [0, 2])
 def test_tiles_of_whole_blocks_are_kept_as_they_are(tmp_path, decoded, monkeypatch, radius):
-    pixels, cells, cell = speckle((150, 200)) % 3, set(), cache.Keeping._cell
+    pixels, cells, cell = speckle((150, 200)) % 3, set(), BlockCache.cell
     pixels[:64, :96] = 1
     file = write_raster(tmp_path / "a.tif", pixels, nodata=2, **PACKED)
-    monkeypatch.setattr(cache.Keeping, "_cell", lambda *given: cells.add(given[2]) or cell(*given))
+    monkeypatch.setattr(BlockCache, "cell", lambda *given: cells.add(given[2]) or cell(*given))
     result = segment(ts.Smooth(radius=radius), file, tile=(64, 96))
     assert (decoded.max(), cells) == (1, set(Tiling(pixels.shape, (64, 96))))
     assert_same(result, segment(ts.Smooth(radius=radius), pixels, nodata=2))
@@ -121,6 +122,15 @@ def test_zstandard_is_decoded_twice_only_where_that_is_the_whole_cost(tmp_path, 
     file = write_raster(tmp_path / "a.tif", speckle((150, 200)) % 5, nodata=0, **PACKED | {"compress": "zstd"})
     segment(step, file, tile=64)
     assert (decoded.min(), decoded.max()) == (times, times)
+
+
+@pytest.mark.parametrize(
+    ("profile", "tile", "strategy"),
+    [({}, 64, "none"), (PACKED, 64, "tiles"), (PACKED, 50, "blocks"), ({"driver": "PNG"}, 64, "staged")],
+)
+def test_the_plan_names_the_strategy(tmp_path, profile, tile, strategy):
+    file = write_raster(tmp_path / "a", speckle((150, 200)), **profile or PACKED | {"compress": None})
+    assert ts.Pipeline([ts.Threshold()]).plan(file, tile=tile)["plan"]["cache"] == strategy
 
 
 def test_a_small_disk_is_said_and_done_without(tmp_path, decoded, monkeypatch):
@@ -135,7 +145,7 @@ def test_a_small_disk_is_said_and_done_without(tmp_path, decoded, monkeypatch):
 
 
 def test_a_dask_array_is_computed_once_and_keeps_its_mask_and_its_flat_parts(monkeypatch):
-    monkeypatch.setattr(cache, "CELL_BYTES", 1)
+    monkeypatch.setattr(cache_plan, "CELL_BYTES", 1)
     pixels, calls = speckle((60, 60), "float32"), []
     pixels[:20] = 5
 

@@ -5,6 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import tilestream as ts
+from tilestream.engine.passes import Pass
 from tilestream.engine.plan import MB, Demand, Planner
 from tilestream.engine.resources import Running, local_resources
 from tilestream.tiling.raster import Access, Layout
@@ -12,8 +13,12 @@ from tilestream.tiling.raster import Access, Layout
 TILED, STRIPED = Layout(4, (512, 512), 2**19), Layout(4, (1, 32768), 2**16)
 
 
+def demand_of(pixel_bytes, halo=0, **rest):
+    return Demand([Pass("test", halo=halo, pixel_bytes=pixel_bytes)], **rest)
+
+
 def plan(layout=TILED, demand=None, shape=(32768, 32768), budget=600 * MB, workers=2, tile=None):
-    return Planner(shape, layout, demand or Demand(2), budget).plan(workers, tile)
+    return Planner(shape, layout, demand or demand_of(2), budget).plan(workers, tile)
 
 
 def test_tiles_are_whole_blocks_of_the_file():
@@ -25,12 +30,12 @@ def test_tiles_are_whole_blocks_of_the_file():
 
 
 def test_strips_are_staged_for_a_step_with_a_halo_and_slow_formats_always():
-    assert plan(STRIPED, Demand(2, halo=8)).staging.tile[1] == 32768
+    assert plan(STRIPED, demand_of(2, halo=8)).staging.tile[1] == 32768
     assert plan(Layout(4, (1024, 1024), access=Access.SLOW)).staging.tile == (2048, 2048)
 
 
 def test_a_long_thin_scene_needs_no_more_than_a_square_one():
-    thin, square = (plan(demand=Demand(30, halo=100), shape=shape) for shape in ((256, 200_000), (7155, 7155)))
+    thin, square = (plan(demand=demand_of(30, halo=100), shape=shape) for shape in ((256, 200_000), (7155, 7155)))
     assert thin.projected <= square.projected
 
 
@@ -41,7 +46,7 @@ def test_a_small_budget_gives_up_tile_size_and_then_workers():
 
 @given(st.integers(1, 200), st.integers(0, 3000), st.integers(1, 16), st.sampled_from([TILED, STRIPED]))
 def test_a_refusal_names_a_budget_that_is_enough(pixel_bytes, halo, workers, layout):
-    demand = Demand(pixel_bytes, halo, advice="lower --max-extent")
+    demand = demand_of(pixel_bytes, halo, advice="lower --max-extent")
     with pytest.raises(ts.TilestreamError, match="lower `max_extent`") as refusal:
         plan(layout, demand, budget=100 * MB, workers=workers)
     budget = int(re.search(r"`memory` to (\d+)MB", str(refusal.value))[1]) * MB
@@ -49,7 +54,7 @@ def test_a_refusal_names_a_budget_that_is_enough(pixel_bytes, halo, workers, lay
 
 
 def test_the_default_budget_grows_for_a_job_that_needs_more_and_a_given_one_does_not():
-    job = (4096, 4096), TILED, Demand(2, solve_bytes=900 * MB)
+    job = (4096, 4096), TILED, demand_of(2, solve_bytes=900 * MB)
     assert local_resources(Running(workers=1)).plan(*job).budget > 1000 * MB
     with pytest.raises(ts.TilestreamError, match="its budget is 1 GB"):
         local_resources(Running(workers=1, memory="1GB")).plan(*job)

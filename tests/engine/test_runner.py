@@ -50,7 +50,7 @@ def test_a_halo_of_any_width_gives_the_whole_images_answer(tile, halo):
 
 @given(tile_sizes(least=1), st.integers(1, 4))
 def test_summaries_merge_in_raster_order(tile, workers):
-    job = summarise("windows", as_scene(IMAGE).raster, lambda block: [block.window], operator.add)
+    job = summarise(Pass("windows"), as_scene(IMAGE).raster, lambda block: [block.window], operator.add)
     assert engine(tile, workers).run(job) == list(Tiling(IMAGE.shape, tile))
 
 

@@ -113,7 +113,7 @@ def test_an_adaptive_cluster_may_start_with_no_worker_and_is_given_a_graph_in_pa
 
 def test_the_callers_client_does_the_reading(client, harbour, on_threads, monkeypatch):
     scene = ts.open_scene(harbour)
-    monkeypatch.setattr("tilestream.reading.files.rasters.GdalRaster.decode", None)
+    monkeypatch.setattr("tilestream.reading.files.rasters.GdalRaster.read", None)
     assert ts.Threshold(band="nir").fit(scene, tile=256).thresholds == on_threads.summaries[0]["thresholds"]
 
 

@@ -124,7 +124,7 @@ def test_a_product_in_a_bucket_has_its_metadata(bucket, tmp_path):
 
 
 def test_a_run_resumes_on_s3_and_puts_its_tables_beside_the_store(bucket, scene, tmp_path, monkeypatch):
-    steps, reads, decode = [ts.Threshold(classes=2), ts.Regions(source="classes")], [], GdalRaster.decode
+    steps, reads, decode = [ts.Threshold(classes=2), ts.Regions(source="classes")], [], GdalRaster.read
 
     def failing(self, window):
         reads.append(window)
@@ -132,7 +132,7 @@ def test_a_run_resumes_on_s3_and_puts_its_tables_beside_the_store(bucket, scene,
             raise StoppedError("Cut off.")
         return decode(self, window)
 
-    monkeypatch.setattr(GdalRaster, "decode", failing)
+    monkeypatch.setattr(GdalRaster, "read", failing)
     pipeline = ts.Pipeline(steps, tile=(256, 512), workers=1)
     with pytest.raises(ts.TilestreamError, match="Finished tiles are kept"):
         pipeline.run(scene, "s3://data/b/out.zarr")
@@ -145,8 +145,8 @@ def test_a_run_resumes_on_s3_and_puts_its_tables_beside_the_store(bucket, scene,
 
 
 def test_a_newer_run_on_s3_stops_the_older_one(bucket, scene, monkeypatch):
-    decode, newer = GdalRaster.decode, Lease(Folder("s3://data/c.zarr/.tilestream"))
-    monkeypatch.setattr(GdalRaster, "decode", lambda self, window: newer.acquire() or decode(self, window))
+    decode, newer = GdalRaster.read, Lease(Folder("s3://data/c.zarr/.tilestream"))
+    monkeypatch.setattr(GdalRaster, "read", lambda self, window: newer.acquire() or decode(self, window))
     with pytest.raises(ts.TilestreamError, match="another run has taken it over"):
         ts.Pipeline([ts.Threshold()]).run(scene, "s3://data/c.zarr")
     assert newer.held()

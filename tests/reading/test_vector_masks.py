@@ -98,8 +98,8 @@ def test_a_parallel_of_a_vast_polygon_bends_on_the_map(scene):
 @pytest.mark.parametrize("option", ["mask", "within"])
 def test_tiles_that_a_mask_misses_are_never_decoded(tmp_path, monkeypatch, option):
     path = write_raster(tmp_path / "a.tif", speckle((64, 64)), nodata=0, tiled=True, blockxsize=16, blockysize=16)
-    windows, decode, box = set(), GdalRaster.decode, shapely.box(500_170, 4_099_700, 500_300, 4_099_830)
-    monkeypatch.setattr(GdalRaster, "decode", lambda self, window: windows.add(window) or decode(self, window))
+    windows, decode, box = set(), GdalRaster.read, shapely.box(500_170, 4_099_700, 500_300, 4_099_830)
+    monkeypatch.setattr(GdalRaster, "read", lambda self, window: windows.add(window) or decode(self, window))
     segment(
         ts.Threshold(within=box if option == "within" else None), path, tile=16, mask=box if option == "mask" else None
     )

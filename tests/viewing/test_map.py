@@ -169,8 +169,8 @@ def test_a_scenes_own_overviews_serve_a_wide_view(sea, tmp_path, monkeypatch):
         file.build_overviews([2, 4, 8])
     plain, routes, read = tile(atlas_of(sea), 0, 8, 0, 0), atlas_of(sea, scene), []
     tile(routes, 0, 1, 0, 0)
-    decode = GdalRaster.decode
-    monkeypatch.setattr(GdalRaster, "decode", lambda self, window: read.append(window.pixels) or decode(self, window))
+    decode = GdalRaster.read
+    monkeypatch.setattr(GdalRaster, "read", lambda self, window: read.append(window.pixels) or decode(self, window))
     assert (tile(routes, 0, 8, 0, 0) == plain).mean() > 0.99
     assert 0 < sum(read) < 1100 * 2100 / 50
 

@@ -9,10 +9,9 @@ from typing import Any
 
 import click
 
-from tilestream.cli.help import SavedHelp
-from tilestream.cli.imports import refuse_unasked
+from tilestream.cli.help import Help
 from tilestream.cli.terminal import plain
-from tilestream.errors import TilestreamError, TilestreamWarning, as_a_command
+from tilestream.errors import TilestreamError, TilestreamWarning, flag_text
 from tilestream.steps import PYTHON_ONLY, STEPS
 from tilestream.version import __version__
 
@@ -51,8 +50,8 @@ class _Commands(click.Group):
     def resolve_command(
         self, ctx: click.Context, args: list[str]
     ) -> tuple[str | None, click.Command | None, list[str]]:
-        if args[1:] in (["-h"], ["--help"]) and (saved := SavedHelp.of(args[0])):
-            return args[0], saved, args[1:]
+        if {"-h", "--help"} & set(args[1:]) and (saved := Help.saved(args[0])):
+            return args[0], saved, ["--help"]
         return super().resolve_command(ctx, args)
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
@@ -63,7 +62,6 @@ class _Commands(click.Group):
                 with formatter.section(title):
                     formatter.write_dl(rows)
 
-    @as_a_command()
     def invoke(self, ctx: click.Context) -> Any:
         try:
             with warnings.catch_warnings():
@@ -71,7 +69,7 @@ class _Commands(click.Group):
                 warnings.showwarning = _show_warning
                 return super().invoke(ctx)
         except TilestreamError as error:
-            click.echo(f"Error: {plain(error)}", err=True)
+            click.echo(f"Error: {plain(error.message)}", err=True)
             ctx.exit(2)
         except KeyboardInterrupt as interrupt:
             click.echo(" ".join(["Stopped.", *getattr(interrupt, "__notes__", [])]), err=True)
@@ -79,7 +77,7 @@ class _Commands(click.Group):
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    click.echo(f"Warning: {plain(message)}", err=True)
+    click.echo(f"Warning: {plain(flag_text(message))}", err=True)
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 120})
@@ -96,7 +94,6 @@ def main() -> None:
             stream.reconfigure(errors="backslashreplace")
     # Imports make a great many objects that never die. Searching them for cycles would take a fifth of a short run.
     gc.set_threshold(100_000)
-    refuse_unasked()
     try:
         cli(prog_name="tilestream", windows_expand_args=False)  # It would take scene[1].tif for scene1.tif.
     finally:

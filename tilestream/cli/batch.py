@@ -8,6 +8,7 @@ import click
 from tilestream.cli.flags import flags
 from tilestream.cli.launching import resumable, run_flags, with_flags
 from tilestream.cli.terminal import plain, show_facts
+from tilestream.errors import flag_text
 from tilestream.pipeline.batch import expanded, run_batch
 from tilestream.pipeline.config import read_config
 from tilestream.reading.options import BandChoice
@@ -17,7 +18,7 @@ def _batch(config: str, scenes: tuple[str, ...], as_json: bool, quiet: bool, ref
     request, items = with_flags(read_config(config), (), quiet, values), []
     scenes = tuple(one for scene in scenes for one in expanded(scene))
     with resumable(quiet):
-        for item in run_batch(request, scenes, refresh):
+        for item in run_batch(request, scenes, refresh, flag_text):
             items.append(item)
             if not quiet and not as_json:
                 count = f"{len(items)}" if any(one.time for one in items) else f"{len(items)}/{len(scenes)}"

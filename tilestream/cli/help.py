@@ -9,6 +9,7 @@ import click
 
 SAVED = Path(__file__).with_name("help.json")
 """Made by `python -m docs.tables`, and held to the declarations by a test."""
+HEADINGS = ("Options", "Input", "Output", "Running")
 
 
 def described(commands: Mapping[str, click.Command]) -> dict[str, Any]:
@@ -16,28 +17,31 @@ def described(commands: Mapping[str, click.Command]) -> dict[str, Any]:
     options: dict[str, str] = {}
     pages = {}
     for name, command in commands.items():
-        context, keys = click.Context(command), []
-        records = (one.get_help_record(context) for one in command.params if isinstance(one, click.Option))
-        for flag, text in filter(None, records):
-            keys.append(flag if options.setdefault(flag, text) == text else f"{flag}\n{name}")
-            options[keys[-1]] = text
+        context, keys = click.Context(command), {heading: list[str]() for heading in HEADINGS}
+        for one in command.params:
+            if isinstance(one, click.Option) and (record := one.get_help_record(context)):
+                flag, text = record
+                options[key := flag if options.setdefault(flag, text) == text else f"{flag}\n{name}"] = text
+                keys[getattr(one, "heading", HEADINGS[0])].append(key)
         pages[name] = {"usage": " ".join(command.collect_usage_pieces(context)), "help": command.help, "options": keys}
     return {"options": options, "commands": pages}
 
 
-class SavedHelp(click.Command):
-    """A stand-in that can only show a command's help."""
+class Help(click.Command):
+    """A stand-in that can only show a command's help, with its own options first."""
 
-    def __init__(self, name: str, page: Mapping[str, Any], options: Mapping[str, str]) -> None:
+    def __init__(self, name: str, description: Mapping[str, Any]) -> None:
+        page, self.texts = description["commands"][name], description["options"]
         super().__init__(name, help=page["help"], options_metavar=page["usage"])
-        self.rows = [(key.partition("\n")[0], options[key]) for key in page["options"]]
+        self.sections = page["options"]
 
     @classmethod
-    def of(cls, name: str) -> "SavedHelp | None":
-        saved = json.loads(SAVED.read_bytes())
-        return cls(name, saved["commands"][name], saved["options"]) if name in saved["commands"] else None
+    def saved(cls, name: str) -> "Help | None":
+        description = json.loads(SAVED.read_bytes())
+        return cls(name, description) if name in description["commands"] else None
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
-        own = filter(None, (parameter.get_help_record(ctx) for parameter in self.get_params(ctx)))
-        with formatter.section("Options"):
-            formatter.write_dl([*self.rows, *own])
+        for heading, keys in self.sections.items():
+            if keys:
+                with formatter.section(heading):
+                    formatter.write_dl([(key.partition("\n")[0], self.texts[key]) for key in keys])

@@ -52,7 +52,7 @@ def _info(scenes: tuple[str, ...], as_json: bool, check: bool, **values: Any) ->
     except TilestreamError as error:
         if len(main.bands) == 1 or "product" not in scene.form:
             raise
-        warn(error.args[0])
+        warn(error.message)
     rows, cols = scene.grid.shape
     facts = {
         "format": scene.form,

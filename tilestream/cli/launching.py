@@ -9,7 +9,7 @@ from typing import Any
 import click
 from numba.core import event
 
-from tilestream.cli.flags import flags, naming_flags, typed
+from tilestream.cli.flags import Flag, flags, naming_flags, typed
 from tilestream.cli.terminal import plain, show_facts
 from tilestream.pipeline.execution import execute, foresee
 from tilestream.pipeline.options import RunOptions
@@ -26,17 +26,25 @@ def run_flags() -> list[click.Parameter]:
 
 def telling_flags() -> list[click.Parameter]:
     return [
-        click.Option(["--json", "as_json"], is_flag=True, help="Print the summary as JSON."),
-        click.Option(["--quiet", "-q"], is_flag=True, help="Print nothing but warnings and errors."),
+        Flag(["--json", "as_json"], is_flag=True, heading="Running", help="Print the summary as JSON."),
+        Flag(["--quiet", "-q"], is_flag=True, heading="Running", help="Print nothing but warnings and errors."),
     ]
 
 
 def output_flags() -> list[click.Parameter]:
     return [
-        click.Option(
-            ["--output", "-o"], metavar="OUT.zarr", help="The result: a path or s3:// address. OUT.tif gives a GeoTIFF."
+        Flag(
+            ["--output", "-o"],
+            metavar="OUT.zarr",
+            heading="Output",
+            help="The result: a path or s3:// address. OUT.tif gives a GeoTIFF.",
         ),
-        click.Option(["--dry-run"], is_flag=True, help="Print the passes, tiles and projected memory, and stop."),
+        Flag(
+            ["--dry-run"],
+            is_flag=True,
+            heading="Running",
+            help="Print the passes, tiles and projected memory, and stop.",
+        ),
     ]
 
 

@@ -19,7 +19,7 @@ def method_command(kind: str) -> click.Command:
     step = named_step(kind)
 
     def callback(model: str | None, save_model: str | None, **values: Any) -> None:
-        given = typed(values, step.model_fields)
+        given = typed(values, [*step.model_fields, *step.former_names()])
         with naming_flags():
             stage = fitted(kind, model, given) if model else step(**given)
         if save_model and locate(save_model).exists():
@@ -30,14 +30,16 @@ def method_command(kind: str) -> click.Command:
 
     parameters = [
         click.Argument(["scenes"], metavar="SCENE...", nargs=-1, required=True),
-        *output_flags(),
         *flags(step, skip=Step.model_fields),
+        *output_flags(),
         *flags(step, only=Step.model_fields, skip={"source"}),
         click.Option(["--model"], metavar="FILE.json", help="Apply a saved model instead of fitting one."),
         click.Option(["--save-model"], metavar="FILE.json", help="Save the fitted model, to apply it to other scenes."),
         *run_flags(),
     ]
     scenes = "SCENE is a raster file or URL, a product's folder, or several files that are bands or parts of a mosaic."
+    if any(one.metavar == "LENGTH" or "AREA" in (one.metavar or "") for one in parameters):
+        scenes += "\n\nWrite a LENGTH like 50m or 5px, and an AREA like 1ha, 400m2 or 40px. A bare number is in pixels."
     purpose = step.__doc__.partition(HEADING)[0]
     return click.Command(kind, callback=callback, params=parameters, help=f"{purpose}\n\n{scenes}")
 

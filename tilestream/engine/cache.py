@@ -1,7 +1,14 @@
-"""Keeping the input's decoded blocks in scratch, so that each is fetched and decoded once, whoever reads it.
+"""The block cache, by which each block of a run's input is fetched and decoded once, whoever reads it.
 
-The first task to need a cell of whole blocks decodes it under a lock, which other threads and processes wait for. Cells
-are plain files: to compress them would cost about as much as decoding them again.
+`BlockCache.bind` gives a raster that reads through it. The cache keeps cells of pixels as files in scratch, and the
+plan names one of these strategies for filling it:
+
+    none     The input is read in place.
+    blocks   The first task to need a cell of whole blocks decodes it, under a lock that the others wait for.
+    tiles    Likewise, where each tile is whole blocks, so that a cell is a tile and needs no copy.
+    staged   A pass of its own fills it first, for an input that cannot be read tile by tile.
+
+With any strategy, passes that run together also share what a task has just read.
 """
 
 from __future__ import annotations
@@ -12,178 +19,251 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
-from threading import Lock
+from threading import Lock, get_ident
+from typing import NamedTuple
 
 import numpy as np
+from numcodecs.zstd import Zstd
 
+from tilestream.engine.passes import Job, Pass, TileResult
 from tilestream.errors import StoppedError
+from tilestream.storage.chunks import SCRATCH, chunk_shape
 from tilestream.storage.folder import Folder, Lease
 from tilestream.storage.locks import file_lock
-from tilestream.tiling.raster import Raster
-from tilestream.tiling.stored_bands import StoredBands, keeper
-from tilestream.tiling.window import Shape, Tiling, Window
+from tilestream.tiling.raster import Access, Block, Cost, Layout, Raster, StoredBands
+from tilestream.tiling.window import Tiling, Window
 
-CELL_BYTES = 2**22
-"""Enough for one request to merge several blocks, and little enough to follow a mask."""
 AHEAD_TILES = 8
-PATIENCE = 600
-"""Seconds after which a task decodes a cell for itself. Only a file system without locks leaves a dead task's lock."""
+LOCK_SECONDS = 600
+"""After so long a wait for another task, a task decodes a cell for itself."""
+STAGING = Pass("staging")
 
 
 @dataclass(frozen=True)
-class Shelf:
-    """The bands and the part of one file that a run reads."""
+class Cells:
+    """The cached part of one raster. A cell's file holds its values and, unless all are valid, its mask."""
 
-    packed: StoredBands
+    count: int
+    dtype: np.dtype
+    tiling: Tiling
     extent: Window
-    name: str
-    tile: Shape | None = None
-    """The run's tile, if that serves as the cell."""
-
-    @classmethod
-    def for_all(cls, rasters: Sequence[Raster]) -> dict[Hashable, Shelf]:
-        shelves: dict[Hashable, Shelf] = {}
-        for packed, window in (need for raster in rasters for need in raster.packed(raster.frame)):
-            extent = packed.whole_blocks(window)
-            known = shelves.get(packed.key) or cls(packed, extent, str(len(shelves)))
-            bands = tuple(sorted({*known.packed.bands, *packed.bands}))
-            shelves[packed.key] = cls(replace(packed, bands=bands), Window.around([known.extent, extent]), known.name)
-        return shelves
-
-    @property
-    def pixel_bytes(self) -> int:
-        return len(self.packed.bands) * self.packed.dtype.itemsize
-
-    @property
-    def cells(self) -> Tiling:
-        """Wider than high, since the blocks of a row lie together in a file."""
-        if self.tile:
-            return Tiling(self.packed.shape, self.tile)
-        (rows, cols), (height, width) = self.packed.block, self.packed.shape
-        while 2 * min(rows, height) * min(cols, width) * self.pixel_bytes <= CELL_BYTES:
-            if cols < width and (cols <= rows or rows >= height):
-                cols *= 2
-            elif rows < height:
-                rows *= 2
-            else:
-                break
-        return Tiling(self.packed.shape, (min(rows, height), min(cols, width)))
+    source: StoredBands | None = None
+    """What fills a cell on demand. Such cells are not compressed, which would cost as much as decoding them again."""
+    folder: Folder = field(default_factory=lambda: Folder(""))
 
     def touching(self, window: Window) -> list[Window]:
-        return [cell.overlap(self.extent) for cell in self.cells.touching(window.overlap(self.extent))]
+        return [cell.overlap(self.extent) for cell in self.tiling.touching(window.overlap(self.extent))]
 
-    def holds(self, packed: StoredBands, window: Window) -> bool:
-        return set(packed.bands) <= set(self.packed.bands) and self.extent.overlap(window) == window
+    def save(self, block: Block) -> None:
+        content = np.ascontiguousarray(block.values)
+        bits = content.view(f"u{min(content.itemsize, 8)}")
+        if not self.source and not block.valid.all():
+            content = np.concatenate([one.reshape(-1).view(np.uint8) for one in (content, block.valid)])
+        elif all((part == bits[:, :1, :1]).all() for part in (bits[:, ::61, ::67], bits)):
+            content = content[:, 0, 0].copy()  # One pixel stands for all, as in a collar or a sparse file.
+        data = content.view(np.uint8).data.cast("B")
+        self.folder.put("{}.{}".format(*block.window), data if self.source else Zstd(SCRATCH.level).encode(data))
+
+    def load(self, cell: Window) -> Block | None:
+        if not (content := self.folder.view("{}.{}".format(*cell))):
+            return None
+        data = np.frombuffer(content if self.source else Zstd().decode(content), np.uint8)
+        shape, size = (self.count, *cell.shape), self.count * cell.pixels * self.dtype.itemsize
+        values = data[:size].view(self.dtype)
+        values = values.reshape(shape) if len(data) >= size else np.broadcast_to(values[:, None, None], shape)
+        valid = data[size:].view(bool).reshape(cell.shape) if len(data) > size else np.broadcast_to(True, cell.shape)
+        return Block(values, valid, cell)
 
 
-@dataclass(frozen=True)
-class Keeping:
-    """What a run keeps, and how it reads remote files ahead of the tiles that will need them."""
+class _Task(NamedTuple):
+    ahead: Sequence[int]
+    """The numbers of its tile and of those that follow."""
+    recent: dict[Hashable, Block] | None
 
-    shelves: Mapping[Hashable, Shelf] = field(default_factory=dict)
+
+@dataclass(eq=False)
+class BlockCache:
+    files: Mapping[Hashable, Cells] = field(default_factory=dict)
+    """The cells that are filled on demand, by the file that they come from."""
     readers: int = 0
     """Threads in each process that fetch ahead. They mostly wait, so they are not counted among the workers."""
-    rasters: Sequence[Raster] = ()
     tiling: Tiling = field(default_factory=lambda: Tiling((1, 1), (1, 1)))
     halo: int = 0
-    order: Sequence[int] = ()
-    """The numbers of the tiles as the scheduler will take them, unless that is in raster order."""
+    rasters: Sequence[Raster] = ()
+    """Those that the readers fetch for, in these tiles with this halo."""
     lease: Lease = field(default_factory=lambda: Lease(Folder("")))
     folder: Folder = field(default_factory=lambda: Folder(""))
+    _tasks: dict[int, _Task] = field(default_factory=dict, init=False)
 
     @property
     def bytes(self) -> int:
-        return sum(shelf.extent.pixels * shelf.pixel_bytes for shelf in self.shelves.values())
+        return sum(one.extent.pixels * one.count * one.dtype.itemsize for one in self.files.values())
 
     @property
     def cell_bytes(self) -> int:
-        return max((math.prod(shelf.cells.tile) * shelf.pixel_bytes for shelf in self.shelves.values()), default=0)
+        return max(
+            (math.prod(one.tiling.tile) * one.count * one.dtype.itemsize for one in self.files.values()), default=0
+        )
 
-    def begun(self, lease: Lease) -> Keeping:
+    def opened(self, lease: Lease) -> BlockCache:
         """With an empty folder. Cells are never flushed, so those of an earlier attempt are not trusted."""
         folder = Folder.temporary() if lease.folder.remote else lease.folder / "staging" / "blocks"
         folder.remove()
-        return replace(self, lease=lease, folder=folder)
+        files = {key: replace(one, folder=folder / str(n)) for n, (key, one) in enumerate(self.files.items())}
+        cache = replace(self, files=files, lease=lease, folder=folder)
+        cache.rasters = list(map(cache.bind, self.rasters))
+        return cache
+
+    def close(self) -> None:
+        """From now on the rasters that are bound to it read in place, unless they were staged."""
+        self.files, self.rasters = {}, ()
+        self.folder.discard()
+
+    def bind(self, raster: Raster) -> Raster:
+        """The same pixels, read through this cache."""
+        if isinstance(raster, Cached | _Shared):
+            return raster
+        if isinstance(raster, StoredBands):
+            cells = self.files.get(raster.file)
+            held = cells and cells.source and set(raster.bands) <= set(cells.source.bands)
+            return Cached(self, cells, raster) if cells and held else raster
+        return raster.rebuilt(self.bind) if raster.key is None else _Shared(self, raster.rebuilt(self.bind))
+
+    def stage(self, raster: Raster, tiling: Tiling, folder: Folder) -> Job[Raster]:
+        """Read all of a raster into the cache, in these tiles."""
+        chunks, access = Tiling(raster.shape, chunk_shape(tiling, SCRATCH.side)), raster.layout.access
+        cells = Cells(raster.count, raster.dtype, chunks, raster.frame, folder=folder)
+        task = STAGING.doing(partial(self._stage_tile, raster, cells), tiling=tiling)
+        yield replace(task, in_order=access == Access.SEQUENTIAL, in_process=access == Access.MEMORY)
+        return _Shared(self, Cached(self, cells))
+
+    def _stage_tile(self, raster: Raster, cells: Cells, tile: Window) -> TileResult:
+        block = raster.read(tile)
+        self.lease.check()
+        for cell in cells.touching(tile):
+            cells.save(block.crop(cell))
+        return TileResult()
 
     @contextmanager
-    def serving(self, tile: Window | None = None) -> Iterator[None]:
-        """Serve the reads of this thread, and fetch for the tiles that follow this one."""
-        token = keeper.set(partial(self._read, tile) if self.shelves else None)
+    def serving(self, ahead: Sequence[int], sharing: bool) -> Iterator[None]:
+        """While this thread works on the first of these tiles, for one pass or, if `sharing`, for several."""
+        self._tasks[get_ident()] = _Task(ahead, {} if sharing else None)
         try:
             yield
         finally:
-            keeper.reset(token)
+            del self._tasks[get_ident()]
 
-    def _read(self, tile: Window | None, packed: StoredBands, window: Window) -> np.ndarray:
-        shelf, values = self.shelves.get(packed.key), None
-        if shelf and shelf.holds(packed, window):
-            if tile and self.readers and packed.remote:
-                self._look_ahead(self.tiling.number(tile))
-            # Damage to a band that is kept for another reader must not stop this one.
-            with nullcontext() if set(packed.bands) == set(shelf.packed.bands) else suppress(StoppedError):
-                values = self._gathered(shelf, packed.bands, window)
-        return packed.load(packed.bands, window) if values is None else values
+    @property
+    def task(self) -> _Task:
+        return self._tasks.get(get_ident()) or _Task((), None)
 
-    def _gathered(self, shelf: Shelf, bands: Sequence[int], window: Window) -> np.ndarray | None:
-        cells = shelf.touching(window)
-        if cells == [window] and tuple(bands) == shelf.packed.bands:
-            pixels = self._cell(shelf, window, PATIENCE)
-            return None if pixels is None else np.require(pixels, requirements=("C", "W"))
-        values = np.empty((len(bands), *window.shape), shelf.packed.dtype)
-        for patience in (0, PATIENCE):  # A task does what nobody else is doing before it waits.
-            for cell in cells.copy():
-                pixels, shared = self._cell(shelf, cell, patience), cell.overlap(window)
-                if np.ma.isMaskedArray(pixels):
-                    return None
-                if pixels is not None:
-                    for plane, band in zip(values, bands, strict=True):
-                        plane[shared.inside(window)] = pixels[shelf.packed.bands.index(band), *shared.inside(cell)]
-                    cells.remove(cell)
-        return None if cells else values
+    def cell(self, cells: Cells, cell: Window, timeout: float) -> Block | None:
+        """A cell, which is filled if need be, or None if another task is still at it."""
+        if block := cells.load(cell):
+            return block
+        if not cells.source:
+            raise StoppedError(f"{cells.folder.url} has lost its {cell}. Delete the output and start again.")
+        self.lease.check()
+        try:
+            with file_lock((cells.folder / "{}.{}.lock".format(*cell)).path, timeout):
+                if not (block := cells.load(cell)) and not np.ma.isMaskedArray((block := cells.source.read(cell))[0]):
+                    cells.save(block)  # A file has no room for a mask of each band.
+        except TimeoutError:
+            return None
+        except OSError as error:
+            raise StoppedError(f"Cannot write to {cells.folder.url}: {error.strerror}.") from None
+        return block
 
-    def _cell(self, shelf: Shelf, cell: Window, patience: float) -> np.ndarray | None:
-        """All the shelf's bands in a cell, or None if another task is still at it."""
-        folder, name, packed = self.folder / shelf.name, f"{cell.top}.{cell.left}", shelf.packed
-        if not (content := folder.view(name)):
-            self.lease.check()
-            try:
-                with file_lock((folder / f"{name}.lock").path, patience):
-                    if not (content := folder.view(name)):
-                        pixels = packed.load(packed.bands, cell)
-                        if not np.ma.isMaskedArray(pixels):  # A plain file has no room for a mask.
-                            folder.put(name, _shrunk(np.ascontiguousarray(pixels)).view(np.uint8).data.cast("B"))
-                        return pixels
-            except TimeoutError:
-                return None
-            except OSError as error:
-                raise StoppedError(f"Cannot write to {folder.url}: {error.strerror}.") from None
-        pixels, shape = np.frombuffer(content, packed.dtype), (len(packed.bands), *cell.shape)
-        return np.broadcast_to(pixels[:, None, None], shape) if len(pixels) == shape[0] else pixels.reshape(shape)
-
-    def _look_ahead(self, first: int) -> None:
-        order = self.order if first in self.order else range(len(self.tiling))
+    def fetch_ahead(self) -> None:
         with _lock:
             if self.folder.url not in _ahead:
                 _ahead[self.folder.url] = ThreadPoolExecutor(self.readers, "tilestream-reader"), set()
             pool, asked = _ahead[self.folder.url]
-            numbers = [n for n in order[order.index(first) :][:AHEAD_TILES] if n not in asked]
+            numbers = [number for number in self.task.ahead[:AHEAD_TILES] if number not in asked]
             asked.update(numbers)
         windows = (self.tiling[number].grown(self.halo).overlap(self.rasters[0].frame) for number in numbers)
-        needs = (need for window in windows for raster in self.rasters for need in raster.packed(window, look=True))
+        needs = (need for window in windows for one in self.rasters for need in one.stored_bands(window, peek=True))
         cells = {
-            (packed.key, cell): None
-            for packed, window in needs
-            if packed.remote and packed.key in self.shelves
-            for cell in self.shelves[packed.key].touching(window)
+            (stored.file, cell): None
+            for stored, window in needs
+            if stored.cost == Cost.REMOTE and stored.file in self.files
+            for cell in self.files[stored.file].touching(window)
         }
         with suppress(RuntimeError):  # The pass has been stopped.
-            for key, cell in cells:  # A failure is left for the task that needs the cell to meet and to report.
-                pool.submit(self._cell, self.shelves[key], cell, 0)
+            for file, cell in cells:  # A failure is left for the task that needs the cell to meet and to report.
+                pool.submit(self.cell, self.files[file], cell, 0)
+
+
+class Cached(Raster):
+    """A raster that is read from cells in scratch: all of a staged one, or some `stored` bands of a file."""
+
+    def __init__(self, cache: BlockCache, cells: Cells, stored: StoredBands | None = None) -> None:
+        self.bands = [cells.source.bands.index(one) for one in stored.bands] if cells.source and stored else None
+        count = cells.count if stored is None else stored.count
+        super().__init__(cells.tiling.shape, count, cells.dtype, Layout(count * cells.dtype.itemsize + 1))
+        self.cache, self.cells, self.stored, self.key = cache, cells, stored, cells.folder.url
+
+    def parts(self, window: Window) -> list[tuple[Raster, Window]]:
+        return [(self.stored, window)] if self.stored else []
+
+    def read(self, window: Window) -> Block:
+        block, stored = None, self.stored
+        if not stored or (self.cache.files and self.cells.extent.overlap(window) == window):
+            if stored and stored.cost == Cost.REMOTE and self.cache.readers and self.cache.task.ahead:
+                self.cache.fetch_ahead()
+            # Damage to a band that is cached for another reader must not stop this one.
+            with nullcontext() if self.count == self.cells.count else suppress(StoppedError):
+                block = self._gathered(window)
+        assert block or stored
+        return block or stored.read(window)  # type: ignore[union-attr]
+
+    def _gathered(self, window: Window) -> Block | None:
+        waiting, bands = self.cells.touching(window), self.bands or range(self.count)
+        if waiting == [window] and self.bands == list(range(self.cells.count)):
+            block = self.cache.cell(self.cells, window, LOCK_SECONDS)
+            return block and block._replace(values=np.require(block.values, requirements=("C", "W")))
+        values = np.empty((self.count, *window.shape), self.dtype)
+        valid = np.broadcast_to(True, window.shape) if self.stored else np.empty(window.shape, bool)
+        for timeout in (0, LOCK_SECONDS):  # A task does what nobody else is doing before it waits.
+            for cell in waiting.copy():
+                if not (block := self.cache.cell(self.cells, cell, timeout)):
+                    continue
+                if np.ma.isMaskedArray(block.values):
+                    return None
+                there, here = (cell.overlap(window).inside(one) for one in (cell, window))
+                for plane, band in zip(values, bands, strict=True):
+                    plane[here] = block.values[band, *there]
+                if not self.stored:
+                    valid[here] = block.valid[there]
+                waiting.remove(cell)
+        return None if waiting else Block(values, valid, window)
+
+
+class _Shared(Raster):
+    """A raster whose latest block serves the same task's other passes."""
+
+    def __init__(self, cache: BlockCache, parent: Raster) -> None:
+        super().__init__(parent.shape, parent.count, parent.dtype, parent.layout)
+        self.cache, self.parent = cache, parent
+
+    def pick(self, bands: Sequence[int]) -> Raster:
+        return self.cache.bind(self.parent.pick(bands))
+
+    def read(self, window: Window) -> Block:
+        return self.covering(window).crop(window)
+
+    def covering(self, window: Window) -> Block:
+        recent, key = self.cache.task.recent, self.parent.key
+        if recent is None:
+            return self.parent.read(window)
+        if key not in recent or recent[key].window.overlap(window) != window:
+            recent[key] = self.parent.read(window)
+        return recent[key]
 
 
 _lock = Lock()
 _ahead: dict[str, tuple[ThreadPoolExecutor, set[int]]] = {}
-"""By a run's folder, this process's readers and the tiles that they have been given."""
+"""By a cache's folder, this process's readers and the tiles that they have been given."""
 
 
 def stop_readers(folder: str) -> None:
@@ -191,10 +271,3 @@ def stop_readers(folder: str) -> None:
         ahead = _ahead.pop(folder, None)
     if ahead:
         ahead[0].shutdown(cancel_futures=True)
-
-
-def _shrunk(pixels: np.ndarray) -> np.ndarray:
-    """One pixel, if all are the same, as in a collar or a sparse file."""
-    bits = pixels.view(f"u{min(pixels.itemsize, 8)}")
-    uniform = all((part == bits[:, :1, :1]).all() for part in (bits[:, ::61, ::67], bits))
-    return pixels[:, 0, 0].copy() if uniform else pixels

@@ -5,7 +5,7 @@ from disk when a run resumes. For that, what a step yields must depend only on i
 """
 
 from collections.abc import Callable, Generator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, TypeAlias, TypeVar
 
@@ -32,12 +32,20 @@ class TileResult:
     """Plain data, kept on disk under this tile."""
 
 
+def _no_work(tile: Window) -> TileResult:
+    return TileResult()
+
+
 @dataclass(frozen=True)
 class Pass:
-    """One visit to every tile."""
+    """One visit to every tile.
+
+    A step declares it once, with its title, halo and bytes. It lists that in its `Demand`, from which the run is
+    planned, and yields it with its work filled in by `doing`.
+    """
 
     title: str
-    work: Callable[[Window], TileResult]
+    work: Callable[[Window], TileResult] = _no_work
     """Reads what it needs for a tile. It must be picklable, and safe to repeat."""
     merge: Callable[[Any, Any], Any] | None = None
     """Joins the summaries of two neighbouring runs of tiles, the earlier first. It must not change either."""
@@ -45,7 +53,16 @@ class Pass:
     publish: bool = False
     """Whether the arrays are the step's result rather than scratch. A step has one such pass."""
     halo: int = 0
-    """How far beyond a tile it reads. Of passes that run together, the widest reads for all."""
+    """How far beyond a tile it reads. Of passes that run together, the widest reads for all. With 1 or more,
+    tiles are square, as a step that joins across seams needs them."""
+    pixel_bytes: float = 0
+    """Its peak memory for each pixel of a tile with its halo, on its worst input, beside the pixels that it reads."""
+    task_bytes: int = 0
+    """Likewise for each running task, whatever the tile's size."""
+    summary_bytes: int = 0
+    """Its largest summary, of which the merge tree holds several."""
+    reads_input: bool = True
+    """Otherwise it reads only what earlier passes left."""
 
     # The rest is set by the engine's own layers, not by steps.
     reduces: bool = False
@@ -55,6 +72,16 @@ class Pass:
     tiling: Tiling | None = None
     in_order: bool = False
     in_process: bool = False
+
+    def doing(
+        self,
+        work: Callable[[Window], TileResult],
+        merge: Callable[[Any, Any], Any] | None = None,
+        arrays: Mapping[str, Layer] | None = None,
+        publish: bool = False,
+        tiling: Tiling | None = None,
+    ) -> "Pass":
+        return replace(self, work=work, merge=merge, arrays=arrays or {}, publish=publish, tiling=tiling)
 
 
 @dataclass(frozen=True)
@@ -80,10 +107,10 @@ def _numbered(work: Callable[[int], Any], place: Window) -> TileResult:
 
 
 def summarise(
-    title: str, raster: Raster, function: Callable[[Block], Result], merge: Callable[[Result, Result], Result]
+    task: Pass, raster: Raster, function: Callable[[Block], Result], merge: Callable[[Result, Result], Result]
 ) -> Job[Result]:
     """Reduce a raster to one value. `merge` must be exact, so that the tiling cannot show in it."""
-    outcome = yield Pass(title, partial(_summarise_tile, raster, function), merge)
+    outcome = yield task.doing(partial(_summarise_tile, raster, function), merge)
     return outcome.summary
 
 

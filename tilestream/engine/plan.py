@@ -7,8 +7,11 @@ import math
 import sys
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import zip_longest
+from typing import Any, Literal
 
-from tilestream.engine.cache import Keeping
+from tilestream.engine.cache import BlockCache
+from tilestream.engine.passes import Pass
 from tilestream.engine.sweep import FAN_IN, PART_TILES
 from tilestream.errors import TilestreamError
 from tilestream.tiling.raster import Access, Layout
@@ -33,16 +36,10 @@ MAX_TILES = 4_000_000
 
 @dataclass(frozen=True)
 class Demand:
-    """What a step needs at its peak, on its worst input, beside the pixels that it reads."""
+    """What a step needs: its passes, and the memory that it takes between and after them."""
 
-    pixel_bytes: float
-    """For each pixel of a tile with its halo."""
-    halo: int = 0
-    """The widest reach of any pass. A step that joins across seams gives at least 1, and so gets square tiles."""
-    task_bytes: int = 0
-    """For each running task, whatever the tile's size."""
-    summary_bytes: int = 0
-    """The largest summary, of which the merge tree holds several."""
+    passes: Sequence[Pass] = (Pass(""),)
+    """In their order, with any that only some scenes need."""
     solve_bytes: int = 0
     """Held through the run: its solution, and the libraries that only this step loads."""
     joining_bytes: int = 0
@@ -53,26 +50,56 @@ class Demand:
     """Beside all those: the libraries that write tables."""
     side: int = 2048
     """The tile side beyond which the step gains nothing."""
-    passes: tuple[str, ...] = ()
-    """The titles of its passes, for a dry run, with any that only some scenes need."""
     advice: str = ""
     """What to change if the job does not fit, such as "lower --max-extent"."""
 
+    @property
+    def halo(self) -> int:
+        return max(one.halo for one in self.passes)
+
+    @property
+    def reads(self) -> int:
+        """How often the input is read."""
+        return sum(one.reads_input for one in self.passes)
+
+    def most(self, key: Literal["pixel_bytes", "task_bytes", "summary_bytes"]) -> Any:
+        """Any pass may meet any other step's, so a run is planned for the worst of each."""
+        return max(getattr(one, key) for one in self.passes)
+
+    def plus(self, pixel_bytes: float = 0, task_bytes: int = 0, summary_bytes: int = 0) -> Demand:
+        """With so much more in every pass."""
+        more = {"pixel_bytes": pixel_bytes, "task_bytes": task_bytes, "summary_bytes": summary_bytes}
+        passes = [replace(one, **{key: getattr(one, key) + more[key] for key in more}) for one in self.passes]
+        return replace(self, passes=passes)
+
     @classmethod
-    def of_all(cls, demands: Sequence[Demand]) -> Demand:
-        """Steps take turns on a tile, but their summaries and solutions are held together."""
+    def in_turn(cls, demands: Sequence[Demand]) -> Demand:
+        """Of steps that run one after another."""
+        keys = "solve_bytes", "joining_bytes", "closing_bytes", "writer_bytes"
         return cls(
-            pixel_bytes=max(demand.pixel_bytes for demand in demands),
-            halo=max(demand.halo for demand in demands),
-            task_bytes=max(demand.task_bytes for demand in demands),
-            summary_bytes=sum(demand.summary_bytes for demand in demands),
-            solve_bytes=sum(demand.solve_bytes for demand in demands),
-            joining_bytes=max(demand.joining_bytes for demand in demands),
-            closing_bytes=max(demand.closing_bytes for demand in demands),
-            writer_bytes=max(demand.writer_bytes for demand in demands),
+            [task for demand in demands for task in demand.passes],
+            **{key: max(getattr(demand, key) for demand in demands) for key in keys},
             side=min(demand.side for demand in demands),
             advice=", or ".join(dict.fromkeys(demand.advice for demand in demands if demand.advice)),
         )
+
+    @classmethod
+    def together(cls, demands: Sequence[Demand]) -> Demand:
+        """Of steps that share their passes. They take turns on a tile, but all hold their summaries and solutions."""
+        summaries = sum(demand.most("summary_bytes") for demand in demands)
+        turns = [cls(list(filter(None, turn))) for turn in zip_longest(*(demand.passes for demand in demands))]
+        passes = [
+            Pass(
+                " + ".join(dict.fromkeys(one.title for one in turn.passes)),
+                halo=turn.halo,
+                pixel_bytes=turn.most("pixel_bytes"),
+                task_bytes=turn.most("task_bytes"),
+                summary_bytes=summaries,
+                reads_input=turn.reads > 0,
+            )
+            for turn in turns
+        ]
+        return replace(cls.in_turn(demands), passes=passes, solve_bytes=sum(one.solve_bytes for one in demands))
 
 
 @dataclass(frozen=True)
@@ -88,21 +115,29 @@ class Plan:
     """The tiles in which the input is first copied to scratch, if it must be."""
     reduce_tasks: int = 1
     """Tasks of a join or a table that run at once in one process."""
-    keeping: Keeping = field(default_factory=Keeping)
+    cache: BlockCache = field(default_factory=BlockCache)
 
     def facts(self) -> dict[str, str]:
         return {
             "tiles": "{0:,} of {2} x {1} pixels".format(len(self.tiling), *self.tiling.tile),
             "workers": str(self.workers),
             "memory": f"{format_bytes(self.projected)} of {format_bytes(self.budget)}",
-            "input": self._intake(),
+            "cache": self.strategy,
+            "input": self._reading(),
         }
 
-    def _intake(self) -> str:
-        if not self.keeping.shelves:
+    @property
+    def strategy(self) -> str:
+        """That of the block cache."""
+        if self.staging or not self.cache.files:
+            return "staged" if self.staging else "none"
+        return "tiles" if all(one.tiling == self.tiling for one in self.cache.files.values()) else "blocks"
+
+    def _reading(self) -> str:
+        if not self.cache.files:
             return "decoded once, into scratch" if self.staging else "read in place"
-        ahead = f", fetched {self.keeping.readers} parts at a time" * bool(self.keeping.readers)
-        return f"decoded once, into {format_bytes(self.keeping.bytes)} of scratch{ahead}"
+        ahead = f", fetched {self.cache.readers} parts at a time" * bool(self.cache.readers)
+        return f"decoded once, into {format_bytes(self.cache.bytes)} of scratch{ahead}"
 
 
 @dataclass(frozen=True)
@@ -185,13 +220,13 @@ class Planner:
         rows, cols = (
             min(t + 2 * demand.halo, s + 2 * demand.halo) for t, s in zip(tiling.tile, self.shape, strict=True)
         )
-        task = rows * cols * (self.layout.pixel_bytes + demand.pixel_bytes) * SLACK + demand.task_bytes
+        task = rows * cols * (self.layout.pixel_bytes + demand.most("pixel_bytes")) * SLACK + demand.most("task_bytes")
         summaries = min(len(tiling), (FAN_IN - 1) * math.ceil(math.log(len(tiling), FAN_IN))) + 2 * workers
         cache = max(CACHE_BYTES, workers * self.layout.block_bytes)
         # A block is held compressed and decoded, beside its copy in the cache.
         fixed = PROCESS_BYTES + cache + workers * (WORKER_BYTES + 2 * self.layout.block_bytes)
         fixed += min(len(tiling), 4 * PART_TILES) * GRAPH_BYTES
-        held = fixed + summaries * demand.summary_bytes + demand.solve_bytes
+        held = fixed + summaries * demand.most("summary_bytes") + demand.solve_bytes
         for reduce_tasks in range(workers, 0, -1):
             between = max(
                 reduce_tasks * demand.joining_bytes, reduce_tasks * demand.closing_bytes + demand.writer_bytes

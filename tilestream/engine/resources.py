@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass
-from typing import Annotated, Any
+from typing import Annotated, Any, ClassVar
 
 import psutil
 from dask.system import CPU_COUNT
@@ -30,6 +30,8 @@ def _or_client(value: Any, check: Callable[[Any], Any]) -> Any:
 
 
 class Running(Parameters):
+    heading: ClassVar = "Running"
+
     tile: Annotated[tuple[PositiveInt, ...], CommaSeparated, Field(min_length=1, max_length=2)] | None = Field(
         default=None,
         description="A tile's side in pixels, or ROWS,COLS. By default it follows the file and the budget.",

@@ -6,12 +6,11 @@ from dataclasses import dataclass, field, replace
 from functools import partial, reduce
 from typing import Any
 
-from tilestream.engine.cache import Keeping, stop_readers
+from tilestream.engine.cache import BlockCache, stop_readers
 from tilestream.engine.passes import Job, Pass, PassResult, Result, reduce_tasks
 from tilestream.engine.plan import release_memory
 from tilestream.engine.progress import progress_bar, task_log
 from tilestream.engine.schedulers import Scheduler
-from tilestream.engine.staging import stage
 from tilestream.engine.sweep import Assignment, Guard, Sweep
 from tilestream.errors import StoppedError
 from tilestream.storage.chunks import ChunkedArray
@@ -34,20 +33,21 @@ class Engine:
     guard: Guard = nullcontext
     resumable: bool = False
     progress: bool = False
-    keeping: Keeping = field(default_factory=Keeping)
+    cache: BlockCache = field(default_factory=BlockCache)
     titles: list[str] = field(default_factory=list)
     """One entry for each time that the tiles were gone through."""
 
     def run(self, job: Job[Result], name: str = "job") -> Result:
         return self.run_together({name: job})[name]
 
-    def staged(self, rasters: Sequence[Raster], tiling: Tiling | None) -> list[Raster]:
-        """Copies of some rasters in scratch, made in one pass, if the plan gives a tiling for that."""
-        if tiling is None:
-            return list(rasters)
-        names = {raster: f"staging/{number}" for number, raster in enumerate(dict.fromkeys(rasters))}
-        copies = self.run_together({name: stage(raster, tiling) for raster, name in names.items()})
-        return [copies[names[raster]] for raster in rasters]
+    def cached(self, rasters: Sequence[Raster], staging: Tiling | None) -> dict[Raster, Raster]:
+        """Each raster as it is read through the block cache, which is filled first if the plan has tiles for that."""
+        bound = {raster: self.cache.bind(raster) for raster in rasters}
+        if staging is None:
+            return bound
+        names = {f"staging/{number}": one for number, one in enumerate(bound.values())}
+        jobs = {name: self.cache.stage(one, staging, self.lease.folder / name / "cells") for name, one in names.items()}
+        return dict(zip(bound, self.run_together(jobs).values(), strict=True))
 
     def run_together(self, jobs: Mapping[str, Job[Result]]) -> dict[str, Result]:
         """Advance jobs in step, so that they share their reads. Their names must be the same when a run resumes."""
@@ -131,16 +131,16 @@ class Engine:
                 release_memory()
                 stack.callback(release_memory)
                 tick = stack.enter_context(progress_bar(title, tiling, self.progress))
-            keeping = Keeping() if first.reduces else self.keeping
-            if keeping.readers:
+            cache = BlockCache() if first.reduces else self.cache
+            if cache.readers:
                 stack.callback(self._stop_readers)
-            sweep = Sweep(assignments, tiling, self.guard, tick if self.progress else None, keeping=keeping)
+            sweep = Sweep(assignments, tiling, self.guard, tick if self.progress else None, cache=cache)
             summaries = reduce(sweep.merge, stack.enter_context(closing(scheduler.compute(sweep))))
         return dict(zip(names, summaries, strict=True))
 
     def _stop_readers(self) -> None:
-        stop_readers(self.keeping.folder.url)
-        self.scheduler.everywhere(partial(stop_readers, self.keeping.folder.url))
+        stop_readers(self.cache.folder.url)
+        self.scheduler.everywhere(partial(stop_readers, self.cache.folder.url))
 
 
 def _alone(task: Pass) -> Job[PassResult]:

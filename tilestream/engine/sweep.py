@@ -2,20 +2,19 @@
 
 import uuid
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from functools import reduce
 from typing import Any, NamedTuple
 
-from dask.order import order
+import dask.order
 from dask.task_spec import DataNode, Task, TaskRef
 
-from tilestream.engine.cache import Keeping
+from tilestream.engine.cache import BlockCache
 from tilestream.engine.passes import Pass
 from tilestream.errors import StoppedError, TilestreamError
 from tilestream.storage.chunks import ChunkedArray
 from tilestream.storage.records import Records
-from tilestream.tiling.raster import shared_reads
 from tilestream.tiling.window import Tiling, Window
 from tilestream.version import __version__
 
@@ -71,7 +70,9 @@ class Sweep:
     """Called after each tile."""
     merged: bool = True
     """Otherwise each tile's summaries are wanted by themselves, as soon as they are there."""
-    keeping: Keeping = field(default_factory=Keeping)
+    cache: BlockCache = field(default_factory=BlockCache)
+    order: Sequence[int] = ()
+    """The numbers of the tiles as the scheduler will take them, where the cache fetches ahead."""
     version: str = __version__
 
     @property
@@ -83,9 +84,9 @@ class Sweep:
             raise StoppedError(
                 f"A worker has tilestream {__version__}, and the client {self.version}. Install the same everywhere."
             )
-        tile, sharing = self.tiling[number], shared_reads() if len(self.assignments) > 1 else nullcontext()
+        tile, order = self.tiling[number], self.order or range(len(self.tiling))
         try:
-            with self.guard(), self.keeping.serving(tile), sharing:
+            with self.guard(), self.cache.serving(order[order.index(number) :], len(self.assignments) > 1):
                 summaries = [assignment.visit(tile) for assignment in self.assignments]
         except TilestreamError as error:
             # GDAL's own error cannot be sent back from a worker, and may quote a signed URL.
@@ -124,8 +125,8 @@ class Sweep:
         while self.merged and len(level) > 1:
             starts = range(0, len(level), fan)
             level = [add((f"merge-{token}", len(level), at), Sweep.merge, *level[at : at + fan]) for at in starts]
-        if self.keeping.readers:
-            turns = order(tasks)
-            keeping = replace(self.keeping, order=sorted(tiles, key=lambda number: turns[f"tile-{token}", number]))
-            tasks[this.key] = DataNode(this.key, replace(self, keeping=keeping))
+        if self.cache.readers:
+            turns = dask.order.order(tasks)
+            order = sorted(tiles, key=lambda number: turns[f"tile-{token}", number])
+            tasks[this.key] = DataNode(this.key, replace(self, order=order))
         return TaskGraph(tasks, [last.key for last in level])

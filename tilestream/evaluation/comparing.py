@@ -11,8 +11,10 @@ from tilestream.engine.plan import Demand
 from tilestream.engine.resources import Running
 from tilestream.errors import TilestreamError
 from tilestream.evaluation import scores
+from tilestream.geo.ruler import Ruler
 from tilestream.joining.seams import seam_bytes
 from tilestream.options.keywords import EvaluateKeywords
+from tilestream.options.measures import Length
 from tilestream.options.parameters import CommaSeparated, Parameters
 from tilestream.options.signatures import accepts
 from tilestream.reading.bands import Band
@@ -21,7 +23,6 @@ from tilestream.reading.scene import Scene
 from tilestream.reading.sources import as_scene, on_grid
 from tilestream.reading.vectors.rasterize import VECTOR_SUFFIXES, Burn, Rasterized
 from tilestream.steps import STEPS, step_class
-from tilestream.steps.shared.regions.components import LABEL_BYTES
 from tilestream.steps.shared.standalone import temporary_engine
 from tilestream.storage.completion import read_record
 from tilestream.tiling.raster import Block, Raster
@@ -37,11 +38,11 @@ class Comparing(Parameters):
     kind: Kind | None = Field(
         default=None, description="How to compare. By default it follows the step that made the result."
     )
-    tolerance: float | None = Field(
+    tolerance: Length[float | None] = Field(
         default=None,
         ge=0,
         le=100,
-        description="For edges and lines: the pixels by which they may be off. By default 2.",
+        description="For edges and lines: how far they may be off. By default 2 pixels.",
     )
     iou: float = Field(
         default=0.5, gt=0, le=1, description="For objects: the least intersection over union of a match."
@@ -73,6 +74,7 @@ def evaluate(result: Any, reference: Any, **options: Unpack[EvaluateKeywords]) -
     chosen = EvaluateOptions(**dict[str, Any](options))
     found, step = _open_result(result)
     found = as_scene(found, Reading(bbox=chosen.bbox))
+    chosen = chosen.converted(Ruler(found.grid).pixels)
     usual: Any = step_class(step).compared_as if step and step in STEPS else "classes"
     kind: Kind = chosen.kind or ("edges" if chosen.tolerance is not None else "classes" if usual == "mask" else usual)
     true = _open_reference(reference, found, kind, chosen)
@@ -81,8 +83,13 @@ def evaluate(result: Any, reference: Any, **options: Unpack[EvaluateKeywords]) -
         true = true.map(partial(_positive, chosen.positive), np.uint8, spare=2)
     tolerance = 2 if chosen.tolerance is None else chosen.tolerance
     demand = Demand(
-        pixel_bytes=16 if kind == "edges" else 90 + LABEL_BYTES * (kind == "objects"),
-        halo=int(tolerance) if kind == "edges" else int(kind == "objects"),
+        [
+            scores.near_pass(tolerance)
+            if kind == "edges"
+            else scores.LABELLING
+            if kind == "objects"
+            else scores.COMPARING
+        ],
         solve_bytes=vector * WRITER_BYTES
         + (kind == "objects") * (120 * scores.MAX_PAIRS + seam_bytes(found.grid.shape, 3)),
         side=1024,

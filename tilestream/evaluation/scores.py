@@ -10,14 +10,21 @@ from tilestream.engine.passes import Job, Pass, TileResult, summarise
 from tilestream.errors import TilestreamError
 from tilestream.methods import agreement
 from tilestream.methods.agreement import Pairs, ratio
-from tilestream.steps.shared.regions.components import Components, Labelled, find_components
+from tilestream.steps.shared.regions.components import LABEL_BYTES, Components, Labelled, find_components
 from tilestream.tiling.raster import Block, Raster
 from tilestream.tiling.window import Window
 
 MAX_CLASSES = 1024
 MAX_PAIRS = 1_000_000
+COMPARING = Pass("comparing", pixel_bytes=90)
+LABELLING = Pass("seams", halo=1, pixel_bytes=90 + LABEL_BYTES)
+
 Scores = dict[str, Any]
 Reader = Callable[[Window], Block]
+
+
+def near_pass(tolerance: float) -> Pass:
+    return Pass("comparing", halo=int(tolerance), pixel_bytes=16)
 
 
 def score_classes(found: Raster, true: Raster) -> Job[Scores]:
@@ -51,9 +58,11 @@ def score_clusters(found: Raster, true: Raster) -> Job[Scores]:
 def score_objects(found: Raster, true: Raster, least: float, *, has_ids: bool) -> Job[Scores]:
     reader: Reader = true.read
     if not has_ids:
-        low, high = yield from summarise("reference", true, _marks, lambda a, b: (min(a[0], b[0]), max(a[1], b[1])))
+        low, high = yield from summarise(
+            Pass("reference"), true, _marks, lambda a, b: (min(a[0], b[0]), max(a[1], b[1]))
+        )
         if low >= high:  # With one value it is a mask, whose objects are its connected parts.
-            reader = partial(_read_components, true, (yield from find_components("seams", partial(_label, true))))
+            reader = partial(_read_components, true, (yield from find_components(LABELLING, partial(_label, true))))
     pairs = yield from _count_pairs(found.read, reader, classes=False)
     known, seen, matches = agreement.match_objects(pairs, least)
     return {
@@ -71,7 +80,7 @@ def score_objects(found: Raster, true: Raster, least: float, *, has_ids: bool) -
 
 
 def score_edges(found: Raster, true: Raster, tolerance: float) -> Job[Scores]:
-    outcome = yield Pass("comparing", partial(_count_near, found, true, tolerance), np.add, halo=int(tolerance))
+    outcome = yield near_pass(tolerance).doing(partial(_count_near, found, true, tolerance), np.add)
     pixels, seen, right, known, recalled, far = outcome.summary.tolist()
     if not pixels:
         raise _nothing_shared()
@@ -90,7 +99,7 @@ def score_edges(found: Raster, true: Raster, tolerance: float) -> Job[Scores]:
 
 
 def _count_pairs(found: Reader, true: Reader, *, classes: bool) -> Job[Pairs]:
-    outcome = yield Pass("comparing", partial(_tile_pairs, found, true, classes), partial(_merge_pairs, classes))
+    outcome = yield COMPARING.doing(partial(_tile_pairs, found, true, classes), partial(_merge_pairs, classes))
     if not outcome.summary.counts.size:
         raise _nothing_shared()
     return outcome.summary

@@ -37,7 +37,7 @@ def export(
             f"Cannot tell a format from '{Path(file).name}'. End it with one of {listing(_SUFFIXES)}."
         )
     tabular = suffix in COPIES
-    writer = Demand(0, solve_bytes=WRITER_BYTES if tabular else cog.WRITER_BYTES)
+    writer = Demand(solve_bytes=WRITER_BYTES if tabular else cog.WRITER_BYTES)
     local_resources(running).plan((1, 1), Layout(0), writer)
     if isinstance(result, str | os.PathLike):
         stored, name = Stored.open_part(result)

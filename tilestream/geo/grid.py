@@ -13,6 +13,11 @@ from rasterio.warp import transform_bounds
 
 from tilestream.tiling.window import Shape, Window
 
+try:
+    from rasterio._err import CPLE_BaseError as GdalError
+except ImportError:  # rasterio raises it, but gives it no public name.
+    GdalError = Exception
+
 Bounds = tuple[float, float, float, float]
 ALIGNED = 0.01
 """The share of a pixel by which two grids may differ and still be the same."""

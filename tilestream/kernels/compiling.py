@@ -17,7 +17,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 wide = cast(Callable[[Any], int], np.int64)
 """In a kernel, an integer as 64 signed bits. Numba's `int` would keep its narrow or unsigned type."""
 _CHANGED = ImportError, AttributeError, TypeError
-"""What is raised if Numba's private classes are no longer as `_Cache` expects. Kernels are then compiled in each run."""
+"""Raised if Numba's private classes are not as `_Cache` expects. Kernels are then compiled in each run."""
 
 
 def kernel(function: Function) -> Function:
@@ -97,7 +97,7 @@ class _LabelledFiles:
 
 
 def _sources(function: Any, seen: set[Any]) -> Iterator[Any]:
-    """All that is compiled into a kernel: its file, the constants that it names, and the same of those that it calls."""
+    """What a kernel is compiled from: its file and the constants that it names, and those of its callees."""
     seen.add(function)
     yield _digest(function.__code__.co_filename)
     names = sorted(set(_names(function.__code__)))

@@ -51,7 +51,7 @@ class PipelineKeywords(RunKeywords, total=False):
 
 class EvaluateKeywords(RunningKeywords, total=False):
     kind: Literal["classes", "clusters", "objects", "edges"] | None
-    tolerance: float | None
+    tolerance: float | str | None
     iou: float
     positive: str | int | Sequence[int] | None
     band: int | str | None

@@ -2,18 +2,17 @@
 
 import os
 import re
-from collections.abc import Callable, Sequence
-from decimal import Decimal
-from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeAlias, TypeVar, get_args, get_origin
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self, TypeAlias, TypeVar, get_args, get_origin
 
-from pydantic import BeforeValidator, ConfigDict, ValidationError
+from pydantic import BeforeValidator, ConfigDict, ValidationError, ValidationInfo, field_validator
+from pydantic.fields import FieldInfo
 
-from tilestream.errors import SWITCHES, WORDS, TilestreamError, suggestion
+from tilestream.errors import TilestreamError, suggestion
+from tilestream.options.measures import BARE_UNITS, Measure, length
 from tilestream.options.signatures import Presented, fields_own_first, short
 
 _SIZE = re.compile(r"\s*(\d+\.?\d*(?:e\d+)?|\.\d+)\s*(?:([kmgt])(i?))?b?\s*", re.I)
-_AREA = re.compile(r"\s*(\d{1,15}(?:\.\d*)?|\.\d+)\s*(?:px|(k?m(?=\^?2|²)|ha)(?:(?<=m)\^?[2²])?)?\s*", re.I)
-_SQUARE_METRES = {"m": 1, "ha": 10**4, "km": 10**6}
 
 
 class ParameterError(TilestreamError):
@@ -32,16 +31,62 @@ class Parameters(Presented):
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, defer_build=True)
 
+    heading: ClassVar[str] = "Options"
+    """Under which `--help` lists its fields."""
+
     @classmethod
-    def __pydantic_init_subclass__(cls, **options: Any) -> None:
-        super().__pydantic_init_subclass__(**options)
-        for key, field in cls.model_fields.items():
-            WORDS.setdefault(key, set()).update(_words(field.annotation))
-            if field.annotation is bool:
-                SWITCHES.add(key)
+    def former_names(cls) -> dict[str, str]:
+        """The name of each field that was released under another. Records and saved models keep that one."""
+        return {one.serialization_alias: key for key, one in cls.model_fields.items() if one.serialization_alias}
+
+    @classmethod
+    def spelled(cls, values: Mapping[str, Any]) -> dict[str, Any]:
+        """Values under the fields' present names."""
+        names = cls.former_names()
+        for former in (key for key in values if names.get(key) in values):
+            raise ParameterError(former, f"this is another name for {names[former]}. Give one of them.")
+        return {names.get(key, key): value for key, value in values.items()}
+
+    @field_validator("*", mode="wrap")
+    @classmethod
+    def _may_have_a_unit(cls, value: Any, check: Callable[[Any], Any], about: ValidationInfo) -> Any:
+        bare = bare_unit(cls.model_fields[about.field_name or ""])
+        return length(value, bare, check) if bare else check(value)
+
+    @property
+    def measures(self) -> dict[str, Any]:
+        """The values that have units, and so cannot be checked against each other until there is a scene."""
+        values = {key: one if isinstance(one, tuple) else (one,) for key, one in self.given().items()}
+        return {
+            key: getattr(self, key) for key, some in values.items() if any(isinstance(one, Measure) for one in some)
+        }
+
+    def converted(self, pixels_in: Callable[[float], float]) -> Self:
+        """With plain numbers for its lengths and areas. `pixels_in` gives the pixels of so many square metres."""
+
+        def number(key: str, value: Any) -> Any:
+            field = type(self).model_fields[key]
+            whole = float not in (field.annotation, *get_args(field.annotation))
+            if isinstance(value, Measure):
+                return value.converted(key, whole, pixels_in, bare_unit(field) == "m")
+            return tuple(number(key, one) for one in value) if isinstance(value, tuple) else value
+
+        if not (measures := self.measures):
+            return self
+        try:
+            return type(self)(**self.given() | {key: number(key, value) for key, value in measures.items()})
+        except ParameterError as error:
+            given = f" That is {measures[error.key]} in this scene's pixels." if error.key in measures else ""
+            raise ParameterError(error.key, error.problem + given) from None
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any:
+            present = None if name.startswith("_") else type(self).former_names().get(name)
+            return getattr(self, present) if present else super().__getattr__(name)
 
     def __init__(self, /, *first: Any, **values: Any) -> None:
-        known = type(self).model_fields
+        known, values = type(self).model_fields, self.spelled(values)
         unnamed = [key for key, field in known.items() if field.kw_only is False and key not in values]
         if len(first) > len(unnamed):
             raise TypeError(f"{type(self).__name__} takes its parameters by name, and got {first[-1]!r:.60} with none.")
@@ -64,18 +109,23 @@ class Parameters(Presented):
         return f"{type(self).__name__}({', '.join(changed)})"
 
 
+def bare_unit(field: FieldInfo) -> str | None:
+    """If a field is a length, the unit of a number that has none."""
+    return next((unit for unit, mark in BARE_UNITS.items() if any(one is mark for one in field.metadata)), None)
+
+
 def _same(value: Any, default: Any) -> bool:
     return value is default or (isinstance(value, str | float | int | tuple) and value == default)
 
 
 def _as_declared(value: Any, annotation: Any) -> Any:
     """A word from a fixed list may be written in any case."""
-    return value.lower() if isinstance(value, str) and value.lower() in _words(annotation) else value
+    return value.lower() if isinstance(value, str) and value.lower() in words_of(annotation) else value
 
 
-def _words(annotation: Any) -> set[Any]:
+def words_of(annotation: Any) -> set[Any]:
     parts = get_args(annotation)
-    return set(parts) if get_origin(annotation) is Literal else set().union(*map(_words, parts))
+    return set(parts) if get_origin(annotation) is Literal else set().union(*map(words_of, parts))
 
 
 def _explain(error: ValidationError, values: dict[str, Any]) -> ParameterError:
@@ -121,23 +171,6 @@ def _bytes(value: Any) -> Any:
     return int(float(number) * (1024 if binary else 1000) ** (" kmgt".index((prefix or " ").lower())))
 
 
-def _area(value: Any) -> int | str:
-    match = _AREA.fullmatch(str(value))
-    if not match or not (match[2] or float(match[1]).is_integer()):
-        raise ValueError(
-            f"{value!r:.60} is not an area. Write whole pixels like 40, or an area like 400m2, 2ha or 1km2"
-        )
-    if not match[2]:
-        return int(float(match[1]))
-    return f"{Decimal(match[1]) * _SQUARE_METRES[match[2].lower()]:f}m2"
-
-
-def in_pixels(area: int | str, convert: Callable[[float], float]) -> float:
-    """An `Area` in pixels, given what turns square metres into them."""
-    # Rounding keeps an exact number of pixels from falling just short of itself.
-    return round(convert(float(area.removesuffix("m2"))), 6) if isinstance(area, str) else area
-
-
 def _number(value: Any) -> Any:
     return int(value) if isinstance(value, str) and value.isdecimal() else value
 
@@ -162,9 +195,6 @@ else:
 
 Size = Annotated[int, BeforeValidator(_bytes)]
 """A number of bytes, which may be written as "2GB", "2 gb" or "2GiB"."""
-
-Area = Annotated[int | str, BeforeValidator(_area)]
-"""A number of pixels, or an area such as "400m2", "2ha" or "1km2", which is kept in square metres."""
 
 Connectivity = Annotated[Literal[4, 8], BeforeValidator(_number)]
 """How many neighbours a pixel has."""

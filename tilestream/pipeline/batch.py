@@ -3,7 +3,7 @@
 import os
 import warnings
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from datetime import UTC
 from pathlib import PurePath
@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from tilestream.engine.resources import Resources, acquire
-from tilestream.errors import SWITCHES, TilestreamError, redact, warn
+from tilestream.errors import TilestreamError, redact, warn
 from tilestream.messages.guesses import noting_guesses
 from tilestream.pipeline.execution import execute
 from tilestream.pipeline.request import Request
@@ -27,7 +27,6 @@ from tilestream.writing.spreadsheet import rows_as_csv
 
 SUMMARIES = "summaries.csv"
 _COLUMNS = ("time", "name", "output", "error")
-SWITCHES.add("refresh")
 
 
 @dataclass(frozen=True)
@@ -68,8 +67,13 @@ class Batch(list[BatchItem]):
         return frame.set_index("time")
 
 
-def run_batch(request: Request, sources: Any, refresh: bool = False) -> Iterator[BatchItem]:
-    """Run each scene in turn on the same workers. The request's output is the folder for the results."""
+def run_batch(
+    request: Request, sources: Any, refresh: bool = False, worded: Callable[[Any], str] = str
+) -> Iterator[BatchItem]:
+    """Run each scene in turn on the same workers. The request's output is the folder for the results.
+
+    `worded` gives the text of an error.
+    """
     if request.output is None:
         raise TilestreamError("Name the folder for the results with -o.")
     named, folder = _named(sources), locate(request.output)
@@ -84,7 +88,7 @@ def run_batch(request: Request, sources: Any, refresh: bool = False) -> Iterator
                     steps = _finished(replace(one, output=item.output), resources, refresh)["steps"]
                     item = replace(item, summary={entry["arrays"][0]: entry["summary"] for entry in steps})
                 except Exception as error:  # Whatever one scene does, the others deserve their turn.
-                    message = str(error) if isinstance(error, TilestreamError) else redact(repr(error))
+                    message = worded(error) if isinstance(error, TilestreamError) else redact(repr(error))
                     item = replace(item, error=message)
                 items.append(item)
                 yield item

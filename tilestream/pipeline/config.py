@@ -112,7 +112,7 @@ class _Config:
             yield
         except TilestreamError as error:
             line = lines.get(getattr(error, "key", None) or "", min(lines.values(), default=line))
-            raise TilestreamError(f"{self.path.name}, line {line}: {error}") from None
+            raise TilestreamError(f"{self.path.name}, line {line}: {error.message}") from None
 
 
 def _keyed(section: dict[str, Any]) -> dict[str, Any]:
@@ -128,6 +128,6 @@ def fitted(kind: str, path: str, values: dict[str, Any]) -> Step | Model:
     changed = with_parameters(
         model, **{"band": None, "bands": None} | values if values.keys() & {"band", "bands"} else values
     )
-    for key in values.keys() - model.adjustable:
+    for key in model.step.spelled(values).keys() - model.adjustable:
         raise ParameterError(key, "the saved model has settled this. Leave it out, or fit again.")
     return changed

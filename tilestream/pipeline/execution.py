@@ -125,13 +125,15 @@ class Run:
         lease = Lease(self.destination.work)
         lease.acquire()
         with reading_within(plan.cache_bytes, scheduler) as guard:
-            keeping, progress = plan.keeping.begun(lease), self.options.progress
-            engine = Engine(plan.tiling, scheduler, lease, guard, resumable=True, progress=progress, keeping=keeping)
+            cache, progress = plan.cache.opened(lease), self.options.progress
+            engine = Engine(plan.tiling, scheduler, lease, guard, resumable=True, progress=progress, cache=cache)
             try:
                 scheduler.check(lease)
                 record = self._complete(engine, plan)
             except TilestreamError as error:
                 raise self._tidied(error, lease) from error.__cause__
+            finally:
+                cache.close()
             self.destination.tidy(engine.clear)
         return record, engine.titles
 
@@ -156,17 +158,16 @@ class Run:
         stages, inputs, backdrop = self.schedule.stages, self.schedule.inputs, self.schedule.backdrop
         lit = [feed.scene for feed in inputs if feed.step.source is None and not feed.step.categorical]
         if lit and self.options.nodata is None:
-            with engine.keeping.serving():
-                warn_of_collar(lit[0], 1 if plan.staging else max(plan.workers, plan.keeping.readers))
-        rasters = self.schedule.rasters
-        staged = dict(zip(rasters, engine.staged(rasters, plan.staging), strict=True))
-        inputs = [feed.staged(staged) for feed in inputs]
+            threads = 1 if plan.staging else max(plan.workers, plan.cache.readers)
+            warn_of_collar(replace(lit[0], raster=engine.cache.bind(lit[0].raster)), threads)
+        cached = engine.cached(self.schedule.rasters, plan.staging)
+        inputs = [feed.cached(cached) for feed in inputs]
         jobs: dict[str, Job[Any]] = (
-            {"preview": scene_thumbnails(staged[backdrop.raster], self.schedule.finder)} if backdrop else {}
+            {"preview": scene_thumbnails(cached[backdrop.raster], self.schedule.finder)} if backdrop else {}
         )
         found: dict[str, Any] = {}
         for wave in self.schedule.waves:
-            steps = {f"steps/{n}": self._publishing(stages[n], inputs[n], plan.tiling) for n in wave}
+            steps = {f"steps/{n}": self._publishing(stages[n], inputs[n], engine) for n in wave}
             found |= engine.run_together(jobs | steps)
             jobs = {}
         findings = [found[f"steps/{n}"] for n in range(len(inputs))]
@@ -175,17 +176,18 @@ class Run:
         notes = {INPUTS: json.dumps(self.fingerprints).encode(), **scene_note(self.source, self.options)}
         return self.finisher.finish(findings, self.pyramids, previews, engine, notes)
 
-    def _publishing(self, stage: Step | Model, feed: Input, tiling: Tiling) -> Job[StepResult]:
+    def _publishing(self, stage: Step | Model, feed: Input, engine: Engine) -> Job[StepResult]:
         """The step's job, with its published arrays sent to the store."""
-        job = stage.perform(feed.resolve(self.arrays, self.legends))
+        arrays = {name: engine.cache.bind(array) for name, array in self.arrays.items()}
+        job = stage.in_pixels(feed.scene.grid).perform(feed.resolve(arrays, self.legends))
         outcome: Any = None
         while True:
             try:
                 task = job.send(outcome)
             except StopIteration as stop:
                 self._keep_legends(stop.value.model)
-                return stop.value
-            outcome = (yield from self._publish(task, step_of(stage), tiling)) if task.publish else (yield task)
+                return replace(stop.value, model=stop.value.model.with_step(step_of(stage)))
+            outcome = (yield from self._publish(task, step_of(stage), engine.tiling)) if task.publish else (yield task)
 
     def _keep_legends(self, model: Model) -> None:
         for own in model.step.array_names():
@@ -216,6 +218,6 @@ class Run:
         for scratch in ("staging", "sidecars"):
             (lease.folder / scratch).discard()
         if isinstance(error, StoppedError) and (lease.folder / "steps").exists():
-            return StoppedError(f"{error} Finished tiles are kept: the same command carries on from them.")
+            return StoppedError(f"{error.message} Finished tiles are kept: the same command carries on from them.")
         self.destination.abandon()
         return error

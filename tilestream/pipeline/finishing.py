@@ -140,7 +140,7 @@ class Finisher:
         layers = {own: arrays[step.renamed(own)].layer for own in step.array_names()}
         return {
             "kind": step.kind,
-            "parameters": step.model_dump(mode="json"),
+            "parameters": step.model_dump(mode="json", by_alias=True),
             "arrays": array_names(step),
             "layers": [
                 {"own_name": own, "kind": one.kind, "description": one.description} for own, one in layers.items()

@@ -1,6 +1,6 @@
 """Every option of a run."""
 
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, ClassVar, Literal
 
 from pydantic import BeforeValidator, Field
 
@@ -11,6 +11,8 @@ from tilestream.reading.options import Reading
 
 
 class Writing(Parameters):
+    heading: ClassVar = "Output"
+
     overwrite: bool = Field(default=False, description="Replace an earlier result, once the new one is complete.")
     report: bool = Field(default=True, description="Write OUT.html, a page that shows the result.")
     vectors: Annotated[tuple[Literal["geojson", "parquet"], ...], CommaSeparated] = Field(

@@ -41,5 +41,5 @@ class Request:
 
 def with_parameters(stage: Step | Model, /, **values: Any) -> Step | Model:
     step = step_of(stage)
-    step = type(step)(**step.given() | values)
-    return stage.model_copy(update={"step": step}) if isinstance(stage, Model) else step
+    step = type(step)(**step.given() | step.spelled(values))
+    return stage.with_step(step) if isinstance(stage, Model) else step

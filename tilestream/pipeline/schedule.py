@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from tilestream.engine.cache import STAGING
 from tilestream.engine.cache_plan import plan_run
 from tilestream.engine.plan import Demand, Plan
 from tilestream.engine.resources import Resources
@@ -85,7 +86,7 @@ class Schedule:
 
     @property
     def rasters(self) -> list[Raster]:
-        """Those that come from outside the run, and so may need staging."""
+        """Those that come from outside the run, and so may be cached."""
         shown = [self.backdrop.raster] if self.backdrop else []
         return [raster for feed in self.inputs for raster in feed.rasters] + shown
 
@@ -94,40 +95,30 @@ class Schedule:
         return preview_grid(self.scene.grid.shape, len(self.arrays))
 
     def plan(self, resources: Resources, scratch: Folder, tile: Shape | None = None) -> Plan:
-        demands = self._demands()
-        waves = [Demand.of_all([demands[number] for number in wave]) for wave in self.waves]
+        steps = self._demand()
         pictures = gathering_bytes(self.finder, len(self.arrays), self.backdrop.raster) if self.backdrop else 0
         colouring = colouring_bytes(self.finder, len(self.arrays)) if self.backdrop else 0
         pooling = overviews.TASK_BYTES if overviews.factors(self.scene.grid.shape) else 0
         demand = replace(
-            Demand.of_all(demands),
-            summary_bytes=max(wave.summary_bytes for wave in waves),
-            solve_bytes=max(wave.solve_bytes for wave in waves) + pictures,
-            joining_bytes=max(pooling, *(wave.joining_bytes for wave in waves)),
-            closing_bytes=max(colouring, *(wave.closing_bytes for wave in waves)),
+            steps,
+            solve_bytes=steps.solve_bytes + pictures,
+            joining_bytes=max(pooling, steps.joining_bytes),
+            closing_bytes=max(colouring, steps.closing_bytes),
             writer_bytes=bool(self.tables) * WRITER_BYTES,
-            passes=tuple(self._titles(demands)),
         )
         scenes = [one for scene in self._foreseen() for one in (scene, *scene.others.values())]
         read = dict.fromkeys(scene.raster for scene in (*scenes, self.backdrop) if scene)
         layout = Layout.of_all([raster.layout for raster in read])
-        masks = [feed.outside_mask.raster for feed in self.inputs if feed.outside_mask]
-        return plan_run(resources, [*self.rasters, *masks], layout, demand, scratch, tile)
+        return plan_run(resources, self.rasters, layout, demand, scratch, tile)
 
     def passes(self, plan: Plan) -> list[str]:
         """The titles of the passes that a run may make."""
-        return ["staging"] * bool(plan.staging) + self._titles(self._demands())
+        return [task.title for task in [STAGING] * bool(plan.staging) + list(self._demand().passes)]
 
-    def _titles(self, demands: Sequence[Demand]) -> list[str]:
-        titles = []
-        for wave in self.waves:
-            own = [demands[number].passes for number in wave]
-            for turn in range(max(map(len, own))):
-                titles.append(" + ".join(dict.fromkeys(passes[turn] for passes in own if turn < len(passes))))
-        return titles
-
-    def _demands(self) -> list[Demand]:
-        return [stage.demand(scene) for stage, scene in zip(self.stages, self._foreseen(), strict=True)]
+    def _demand(self) -> Demand:
+        stages = zip(self.stages, self._foreseen(), strict=True)
+        demands = [stage.in_pixels(scene.grid).demand(scene) for stage, scene in stages]
+        return Demand.in_turn([Demand.together([demands[number] for number in wave]) for wave in self.waves])
 
     def _foreseen(self) -> list[Scene]:
         """Each step's scene, with a stand-in for the arrays that are yet to be made."""

@@ -44,8 +44,8 @@ def _made(stage: Step | Model, entry: Record) -> bool:
     step = step_of(stage)
     if entry["kind"] != step.kind:
         return False
-    defaults = type(step).model_construct().model_dump(mode="json")
-    if redacted(step.model_dump(mode="json")) != defaults | entry["parameters"]:
+    defaults = type(step).model_construct().model_dump(mode="json", by_alias=True)
+    if redacted(step.model_dump(mode="json", by_alias=True)) != defaults | entry["parameters"]:
         return False
     fitted = stage.document() if isinstance(stage, Model) else {}
     return all(entry["model"].get(key, value) == value for key, value in fitted.items() if key != "step")

@@ -8,7 +8,7 @@ import numpy as np
 from tilestream.kernels.compiling import kernel
 from tilestream.reading.bands import Band
 from tilestream.reading.combined import Stack
-from tilestream.tiling.raster import Block, Raster, Source
+from tilestream.tiling.raster import Block, Raster
 from tilestream.tiling.window import Window
 
 
@@ -73,15 +73,15 @@ def _conversion(band: Band) -> tuple[float, float, float]:
     return float(band.scale), float(band.offset), float(least)
 
 
-class _Difference(Source):
+class _Difference(Raster):
     def __init__(self, pair: Raster, first: tuple[float, float, float], second: tuple[float, float, float]) -> None:
         super().__init__(pair.shape, 1, np.float32, pair.layout.plus(5))
         # Sums of short integers are exact in float32, and so their quotient is the same as in float64.
         exact = pair.dtype.itemsize <= 2 and first[:2] == second[:2] == (1, 0)
         self.parent, self.terms = pair, np.array([first, second], np.float32 if exact else np.float64)
-        self.key = self
+        self.key = object()
 
-    def decode(self, window: Window) -> Block:
+    def read(self, window: Window) -> Block:
         pair = self.parent
         # To stack two files' bands would take longer than the arithmetic.
         blocks = [part.read(window) for part in (pair.members if isinstance(pair, Stack) else [pair])]

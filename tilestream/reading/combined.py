@@ -12,8 +12,7 @@ from affine import Affine
 from tilestream.errors import TilestreamError
 from tilestream.geo.grid import Grid
 from tilestream.reading.warping import MAX_FACTOR, Enlarged, Reprojection, Warped
-from tilestream.tiling.raster import Block, Layout, Raster
-from tilestream.tiling.stored_bands import StoredBands
+from tilestream.tiling.raster import Block, Layout, Raster, StoredBands
 from tilestream.tiling.window import Shape, Window
 
 
@@ -92,9 +91,9 @@ class OptionalBands(Raster):
         except TilestreamError:
             return Block(np.zeros((self.count, *window.shape), self.dtype), np.zeros(window.shape, bool), window)
 
-    def packed(self, window: Window, look: bool = False) -> Iterator[tuple[StoredBands, Window]]:
+    def stored_bands(self, window: Window, peek: bool = False) -> Iterator[tuple[StoredBands, Window]]:
         with suppress(TilestreamError):  # A product's files are opened only when they are asked about.
-            yield from self.parent.packed(window, look)
+            yield from self.parent.stored_bands(window, peek)
 
     def pick(self, bands: Sequence[int]) -> Raster:
         return OptionalBands(self.parent.pick(bands))

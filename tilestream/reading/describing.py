@@ -1,30 +1,27 @@
-"""From paths and URLs to a scene: files, folders, archives, products and STAC items."""
+"""Describing located files, and STAC items, as parts."""
 
 import re
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import chain
 from pathlib import Path
 
 from tilestream.reading.arrays.cubes import as_rgb_if_plain
-from tilestream.reading.assembling import assembler
-from tilestream.reading.assembling.radiometry import as_stated
 from tilestream.reading.bands import named
 from tilestream.reading.files.netcdf import in_crs_units, is_netcdf
 from tilestream.reading.files.rasters import open_file, subdatasets
-from tilestream.reading.locating.archives import is_archive, open_archive
 from tilestream.reading.locating.listings import (
     RASTERS,
     SIDECARS,
     Listing,
-    archives_in,
-    inside,
     is_zarr,
-    listing_of,
     rasters_in,
     resolve,
     suffix_of,
 )
+from tilestream.reading.locating.locate import Located, name_of
 from tilestream.reading.options import Reading
+from tilestream.reading.parts import Part, stack
 from tilestream.reading.products import catalogue, loose_bands, stac
 from tilestream.reading.products.opening import open_product
 from tilestream.reading.products.product import Product
@@ -32,30 +29,22 @@ from tilestream.reading.scene import Scene
 from tilestream.storage.paths import short_name
 
 
-def open_paths(texts: Sequence[str], reading: Reading) -> Scene:
-    paths = [one for text in texts for path in resolve(text) for one in archives_in(path) or [path]]
-    name = short_name(paths[0]) + (f" and {len(paths) - 1} more" if len(paths) > 1 else "")
-    if all(map(_may_be_stac, paths)) and (items := [item for path in paths for item in stac.items_given(path)]):
-        return open_items(items, reading)
-    archives = [open_archive(path, getattr(reading, "scratch", None)) for path in paths if is_archive(path)]
-    folders = [inside(short_name(one.path), one.files) for one in archives]
-    listed = {
-        path: listing_of(path, len(paths) == 1 and not reading.variable) for path in paths if not is_archive(path)
-    }
-    files = [path for path, found in listed.items() if not found]
-    if len(paths) > 1:
-        files = [path for path in files if suffix_of(path) not in SIDECARS] or files
-    scene = _open_files(files, folders + [found for found in listed.values() if found], reading, name)
-    for archive in archives:
-        scene = archive.holding(scene)
-    return scene
+def describe_files(found: Located, reading: Reading) -> tuple[str, list[Part]]:
+    """The name of the whole, and its parts."""
+    files, folders = found.files, found.folders
+    if not folders and all(map(_may_be_stac, files)) and (items := [*chain(*map(stac.items_given, files))]):
+        return describe_items(items, reading)
+    files = [path for path in files if suffix_of(path) not in SIDECARS] or files
+    name, parts = _described(files, folders, reading, found.name)
+    for archive in found.archives:
+        parts = [replace(part, scene=archive.holding(part.scene)) for part in parts]
+    return name, parts
 
 
-def open_items(items: Sequence[stac.Item], reading: Reading) -> Scene:
+def describe_items(items: Sequence[stac.Item], reading: Reading) -> tuple[str, list[Part]]:
     if len(items) == 1 and (container := items[0].container()):
-        return open_paths([container], reading)
-    name = items[0].name + (f" and {len(items) - 1} more" if len(items) > 1 else "")
-    return _open_products([catalogue.of_item(item) for item in items], reading, name)
+        return short_name(container), [Part(_open_one(resolve(container)[0], reading))]
+    return name_of([item.name for item in items]), [_product(catalogue.of_item(item), reading) for item in items]
 
 
 def _may_be_stac(path: str) -> bool:
@@ -64,30 +53,27 @@ def _may_be_stac(path: str) -> bool:
     )
 
 
-def _open_files(files: list[str], folders: list[Listing], reading: Reading, name: str) -> Scene:
+def _described(files: list[str], folders: list[Listing], reading: Reading, name: str) -> tuple[str, list[Part]]:
     products = catalogue.among(files + [file for folder in folders for file in folder.files])
     strangers = set(files) - {file for product in products for file in product.files}
     if products and all(suffix_of(file) in (".jpg", ".jpeg", ".png") for file in strangers):  # Those are its previews.
         if not _shell_order(files):  # Files that a shell has sorted get the sensor's order; the user's own is kept.
             place = {file: number for number, file in enumerate(files)}
             products = [replace(p, members=sorted(p.members, key=lambda one: place.get(one.path, 0))) for p in products]
-        return _open_products(products if len(products) > 1 else [replace(products[0], name=name)], reading, name)
+        products = products if len(products) > 1 else [replace(products[0], name=name)]
+        return name, [_product(product, reading) for product in products]
     if not files and len(folders) == 1 and (item := _own_item(folders[0])):
-        return open_items([item], reading)
+        return describe_items([item], reading)
     known = loose_bands.single_bands(products)
     main = [one.path for product in products for one in product.members if not one.band.apart]
     for folder in folders:
         files = files + ([path for path in main if path in folder.files] or rasters_in(folder))
     scenes = [open_product(known[path], reading) if path in known else _open_one(path, reading) for path in files]
-    groups = assembler.by_ground(scenes)
-    parts = [_stack_files(group, name if len(groups) == 1 else group[0].name) for group in groups]
-    loose_bands.warn_of_lost_offset(parts[0], reading)
-    return assembler.mosaic([as_stated(part, reading) for part in parts], name)
+    return name, [Part(scene, whole=False) for scene in scenes]
 
 
-def _open_products(products: Sequence[Product], reading: Reading, name: str) -> Scene:
-    parts = [as_stated(open_product(product, reading), reading) for product in products]
-    return assembler.mosaic(parts, name, passes=[product.overpass for product in products])
+def _product(product: Product, reading: Reading) -> Part:
+    return Part(open_product(product, reading), overpass=product.overpass)
 
 
 def _own_item(folder: Listing) -> stac.Item | None:
@@ -103,19 +89,6 @@ def _shell_order(files: list[str]) -> bool:
     return files in (sorted(files), sorted(files, key=lambda file: re.sub(r"[\W_]", "", file).lower()))
 
 
-def _stack_files(scenes: Sequence[Scene], name: str) -> Scene:
-    """Bands of one file each take their names from the part in which the file names differ."""
-    scene = assembler.stack(scenes, name)
-    if len(scenes) == 1 or len(scene.bands) > len(scenes) or all(band.role for band in scene.bands):
-        return scene
-    words = [re.split(r"[_\-. ]", Path(one.name).stem) for one in scenes]
-    common = set.intersection(*map(set, words))
-    names = ["_".join(word for word in own if word not in common) for own in words]
-    # A bare number would be taken for a band's position.
-    names = [Path(one.name).stem if own.isdecimal() else own for own, one in zip(names, scenes, strict=True)]
-    return replace(scene, bands=named(scene.bands, names, "its file's name"))
-
-
 def _open_one(path: str, reading: Reading) -> Scene:
     zarr, part = is_zarr(path), re.fullmatch(r'NETCDF:"?(.+?)"?:([^:"]+)', path)
     if part and is_netcdf(part[1]):
@@ -129,7 +102,7 @@ def _open_one(path: str, reading: Reading) -> Scene:
         return in_crs_units(open_file(path, reading), path)
     chosen = reading.variables(list(inner), short_name(path))
     parts = [in_crs_units(open_file(inner[key], reading), inner[key]) for key in chosen]
-    scene = assembler.stack(parts, short_name(path))
+    scene = stack(parts, short_name(path))
     scene = replace(scene, name=short_name(path), origins=(path, *scene.origins))
     return (
         replace(scene, bands=named(scene.bands, chosen)) if len(scene.bands) == len(chosen) else as_rgb_if_plain(scene)

@@ -54,7 +54,7 @@ def open_scene(
     elif choice.bands is not None:
         whole = whole.coloured().subset(choice.bands)
     scene = whole.main()
-    plan = local_resources(Running(tile=tile)).plan(scene.grid.shape, scene.raster.layout, Demand(0))
+    plan = local_resources(Running(tile=tile)).plan(scene.grid.shape, scene.raster.layout, Demand())
     tiling = plan.staging if plan.staging and tile is None else plan.tiling  # Either way, whole blocks of the file.
     layers = {"values": Layer(scene.raster.dtype, count=scene.raster.count), "valid": Layer(bool)}
     holder: list[Scene] = []

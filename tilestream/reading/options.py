@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import AllowInfNan, BeforeValidator, Field, WrapValidator, model_validator
 
@@ -41,6 +41,8 @@ else:
 
 
 class BandChoice(Parameters):
+    heading: ClassVar = "Input"
+
     band: int | str | None = Field(
         default=None,
         description="The band to use: a number from 1, a name such as nir, grey, an index (ndwi, mndwi, ndvi, or "
@@ -58,6 +60,8 @@ class BandChoice(Parameters):
 
 
 class Reading(Parameters):
+    heading: ClassVar = "Input"
+
     nodata: Literal["none"] | int | Annotated[float, AllowInfNan()] | None = Field(
         default=None, description="The value that marks missing pixels, in place of the file's own; none for no value."
     )

@@ -1,9 +1,8 @@
-"""Opening whatever a user gives as a scene."""
+"""Opening whatever a user gives as a scene: it is located, described as parts, assembled, and then masked and cut."""
 
 import os
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextvars import copy_context
 from dataclasses import replace
 from typing import Any
 
@@ -12,15 +11,17 @@ from tilestream.geo.grid import Grid
 from tilestream.geo.labels import Labels
 from tilestream.messages.guesses import guess, noting_guesses
 from tilestream.reading.arrays.cubes import open_array
+from tilestream.reading.assembling.assembler import assemble
 from tilestream.reading.assembling.boxes import boxed
-from tilestream.reading.assembling.radiometry import as_stated
 from tilestream.reading.bands import named
 from tilestream.reading.combined import aligned
 from tilestream.reading.dates import SeveralTimes, on_date
-from tilestream.reading.describing import open_items, open_paths
+from tilestream.reading.describing import describe_files, describe_items
 from tilestream.reading.gdal.handles import forget_remote_files
 from tilestream.reading.gdal.open_files import files_kept_open
+from tilestream.reading.locating.locate import locate
 from tilestream.reading.options import InMemory, Reading
+from tilestream.reading.parts import Part
 from tilestream.reading.products.loose_bands import with_clouds
 from tilestream.reading.products.stac import items_of
 from tilestream.reading.scene import Scene
@@ -37,7 +38,8 @@ def as_scene(source: Any, reading: Reading | None = None) -> Scene:
     """Open a path or URL, a list of them, a STAC item, a DataArray or Dataset, or a NumPy or dask array."""
     reading = reading or Reading()
     with noting_guesses() as guesses, files_kept_open():
-        scene = _open(source, reading)
+        name, parts = _describe(source, reading)
+        scene = assemble(parts, reading, name)
         for message in scene.guesses:
             guess(message)
         scene = _as_asked(scene, reading)
@@ -94,22 +96,24 @@ def warn_of_collar(scene: Scene, threads: int = 1) -> None:
     tops = [0] if scene.raster.layout.access == Access.SEQUENTIAL else [0, rows - 4]
     windows = [Window(top, left, top + 4, left + 4) for top in tops for left in (0, cols - 4)]
     with ThreadPoolExecutor(threads) as pool:
-        reads = [pool.submit(copy_context().run, scene.raster.read, window) for window in windows]
-    corners = [read.result() for read in reads]
+        corners = list(pool.map(scene.raster.read, windows))
     if sum(corner.valid.all() and not corner.values.any() for corner in corners) >= 2:
         guess(f"{scene.name} has zeros in its corners and no nodata value. If they are a collar, give --nodata 0.")
 
 
-def _open(source: Any, reading: Reading) -> Scene:
+def _describe(source: Any, reading: Reading) -> tuple[str, list[Part]]:
+    """The name of a source, and its parts."""
     if isinstance(source, str | os.PathLike):
         source = [source]
     if isinstance(source, list | tuple) and source and all(isinstance(one, str | os.PathLike) for one in source):
         forget_remote_files()
-        return open_paths([os.fspath(one) for one in source], reading)
+        found = locate(list(map(os.fspath, source)), getattr(reading, "scratch", None), bool(reading.variable))
+        return describe_files(found, reading)
     if items := items_of(source):
         forget_remote_files()
-        return open_items(items, reading)
-    return as_stated(_open_object(source, reading), reading)
+        return describe_items(items, reading)
+    scene = _open_object(source, reading)
+    return scene.name, [Part(scene)]
 
 
 def _open_object(source: Any, reading: Reading) -> Scene:

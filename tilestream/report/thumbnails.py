@@ -18,6 +18,7 @@ from tilestream.tiling.window import Shape, Window
 CROP_SIDE = 256
 CROP_GRID = 4
 MAX_PATCHES = 64
+OVERVIEW = Pass("overview", pixel_bytes=12)
 
 Patch = tuple[Window, np.ndarray]
 
@@ -152,7 +153,7 @@ def _merge_pairs(merge: Callable[[Any, Any], Any] | None, first: tuple[Any, Any]
 
 def thumbnail(raster: Raster, layer: Layer, finder: PreviewGrid) -> Job[Thumbnail]:
     """A pass of its own, for an array that is already stored."""
-    return summarise("overview", raster, partial(_block_thumbnail, finder, layer), Thumbnail.merged)
+    return summarise(OVERVIEW, raster, partial(_block_thumbnail, finder, layer), Thumbnail.merged)
 
 
 def _block_thumbnail(finder: PreviewGrid, layer: Layer, block: Block) -> Thumbnail:

@@ -13,7 +13,7 @@ from tilestream.reading.scene import Scene
 from tilestream.reading.sources import on_grid
 from tilestream.report.page import render
 from tilestream.report.previews import Overlay, backdrop_of, colouring_bytes, encode, gathering_bytes, preview_grid
-from tilestream.report.thumbnails import PreviewGrid, scene_thumbnails, thumbnail
+from tilestream.report.thumbnails import OVERVIEW, PreviewGrid, scene_thumbnails, thumbnail
 from tilestream.steps.shared.standalone import temporary_engine
 from tilestream.tiling.raster import Block, Raster
 from tilestream.writing.readback import Stored
@@ -42,17 +42,17 @@ def _gather(
     arrays = {name: result.arrays[name] for name in names}
     rasters = [array.raster for array in arrays.values()] + ([scene] if scene else [])
     demand = Demand(
-        pixel_bytes=12,
+        [OVERVIEW],
         solve_bytes=gathering_bytes(finder, len(arrays), scene),
         closing_bytes=colouring_bytes(finder, len(arrays)),
         side=1024,
     )
-    with temporary_engine(rasters, demand, options) as (engine, staged):
+    with temporary_engine(rasters, demand, options) as (engine, cached):
         jobs: dict[str, Any] = {
-            name: thumbnail(staged[n], array.layer, finder) for n, (name, array) in enumerate(arrays.items())
+            name: thumbnail(cached[n], array.layer, finder) for n, (name, array) in enumerate(arrays.items())
         }
         found: dict[str, Any] = engine.run_together(
-            jobs | ({"the scene": scene_thumbnails(staged[-1], finder)} if scene else {})
+            jobs | ({"the scene": scene_thumbnails(cached[-1], finder)} if scene else {})
         )
     return {name: Overlay.of(result, name, found[name], finder) for name in arrays}, found.get("the scene")
 

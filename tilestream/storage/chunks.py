@@ -13,7 +13,7 @@ from numpy.typing import DTypeLike
 
 from tilestream.errors import StoppedError
 from tilestream.storage.folder import Folder
-from tilestream.tiling.raster import Block, Layout, Source
+from tilestream.tiling.raster import Block, Layout, Raster
 from tilestream.tiling.window import Shape, Tiling, Window
 
 
@@ -59,7 +59,7 @@ _HASTY = Encoding(side=512, level=-1000)
 """Hardly slower than a copy, and yet it shrinks what is uniform."""
 
 
-class ChunkedArray(Source):
+class ChunkedArray(Raster):
     """An array whose chunks nest in the tiles that write it. Read as a raster, its layer's nodata is not valid."""
 
     def __init__(self, folder: Folder, layer: Layer, tiling: Tiling, encoding: Encoding = SCRATCH) -> None:
@@ -69,7 +69,7 @@ class ChunkedArray(Source):
             tiling, encoding = Tiling(shape, tile), SCRATCH if folder.remote else _HASTY
         super().__init__(tiling.shape, layer.count, dtype, Layout(layer.count * dtype.itemsize + 2))
         self.folder, self.layer, self.encoding, self.key = folder, layer, encoding, folder.url
-        self.chunks = Tiling(tiling.shape, _chunk_shape(tiling, encoding.side))
+        self.chunks = Tiling(tiling.shape, chunk_shape(tiling, encoding.side))
 
     def write(self, tile: Window, values: np.ndarray) -> None:
         tile = tile.coarser(self.layer.factor)
@@ -93,7 +93,7 @@ class ChunkedArray(Source):
             values[:, *shared.inside(window)] = self._load(chunk)[:, *shared.inside(chunk)]
         return values
 
-    def decode(self, window: Window) -> Block:
+    def read(self, window: Window) -> Block:
         values = self.values(window)
         return Block(values, self.layer.has_data(values[0]), window)
 
@@ -108,7 +108,7 @@ class ChunkedArray(Source):
         return self.encoding.key.format(*self.chunks.position(chunk))
 
 
-def _chunk_shape(tiling: Tiling, side: int) -> Shape:
+def chunk_shape(tiling: Tiling, side: int) -> Shape:
     rows = _chunk_length(tiling.tile[0], tiling.shape[0], side)
     # Tiles of a few long rows get longer chunks, to keep the number of files down.
     return rows, _chunk_length(tiling.tile[1], tiling.shape[1], side * max(1, min(side // rows, 4)))

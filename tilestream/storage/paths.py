@@ -61,6 +61,15 @@ def system_path(path: str | os.PathLike[str], room: int = 0) -> str:
     return "\\\\?\\UNC" + path[1:] if path.startswith("\\\\") else "\\\\?\\" + path
 
 
+def beside(path: str, name: str, up: int = 0) -> str:
+    """A URL keeps its query, which may sign a whole folder."""
+    address, mark, query = path.partition("?") if path.startswith("http") else (path, "", "")
+    folder = re.sub(rf"(?:[/\\]+[^/\\]*){{1,{up + 1}}}$", "", address)
+    if WINDOWS and not is_remote(path) and not path.startswith("/vsi"):
+        return system_path(f"{plain_path(folder)}/{name}") + os.sep * (not name)
+    return f"{folder}/{name}{mark}{query}"
+
+
 def real_path(path: Path) -> Path:
     """With its links followed, where the drive can tell them."""
     with suppress(OSError):

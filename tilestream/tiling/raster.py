@@ -4,16 +4,14 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
-from contextvars import ContextVar
+from copy import copy
 from dataclasses import dataclass, replace
 from enum import IntEnum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from tilestream.tiling.stored_bands import StoredBands
 from tilestream.tiling.window import Shape, Window
 
 
@@ -43,6 +41,17 @@ class Access(IntEnum):
     """In any order, but worth decoding only once."""
     SEQUENTIAL = 3
     """From top to bottom only."""
+
+
+class Cost(IntEnum):
+    """What it costs to read a stored block a second time."""
+
+    NONE = 0
+    """Nothing that a cache would save: it is not compressed, or can be read in order only."""
+    LOW = 1
+    """Less than to write it to scratch and read it back."""
+    HIGH = 2
+    REMOTE = 3
 
 
 @dataclass(frozen=True)
@@ -75,6 +84,8 @@ class Raster(ABC):
 
     parent: Raster
     """The raster that it is made from, if it has just one."""
+    key: Hashable = None
+    """If passes that run together should share its pixels: equal for rasters that give the same ones."""
 
     def __init__(self, shape: Shape, count: int, dtype: DTypeLike, layout: Layout) -> None:
         self.shape, self.count, self.dtype, self.layout = shape, count, np.dtype(dtype), layout
@@ -87,10 +98,24 @@ class Raster(ABC):
         """What it reads of other rasters for a window."""
         return [(self.parent, window)] if hasattr(self, "parent") else []
 
-    def packed(self, window: Window, look: bool = False) -> Iterator[tuple[StoredBands, Window]]:
-        """What is decoded or fetched for a window. With `look`, masks are read, to leave out what they miss."""
+    def stored_bands(self, window: Window, peek: bool = False) -> Iterator[tuple[StoredBands, Window]]:
+        """What is decoded or fetched for a window. With `peek`, masks are read, to leave out what they miss."""
         for part, own in self.parts(window):
-            yield from part.packed(own, look)
+            yield from part.stored_bands(own, peek)
+
+    def rebuilt(self, change: Callable[[Raster], Raster]) -> Raster:
+        """A copy in which each of the rasters that it holds is changed."""
+
+        def changed(value: Any) -> Any:
+            if isinstance(value, dict):
+                return {key: changed(one) for key, one in value.items()}
+            if type(value) in (list, tuple) and any(isinstance(one, Raster) for one in value):
+                return list(map(changed, value))
+            return change(value) if isinstance(value, Raster) else value
+
+        twin = copy(self)
+        vars(twin).update(changed(vars(self)))
+        return twin
 
     @property
     def frame(self) -> Window:
@@ -143,28 +168,34 @@ class Raster(ABC):
         return _Masked(self, mask)
 
 
-_recent: ContextVar[dict[Hashable, Block] | None] = ContextVar("recent", default=None)
+class StoredBands(Raster):
+    """Bands of one file or array as they are stored, with no judgement of which pixels are valid."""
 
-
-class Source(Raster):
-    """A raster that decodes or computes its pixels. Passes that run together share what it reads for a tile."""
-
-    key: Hashable
-    """Equal for sources that give the same pixels."""
-
-    @abstractmethod
-    def decode(self, window: Window) -> Block: ...
+    def __init__(
+        self,
+        file: Hashable,
+        load: Callable[[tuple[int, ...], Window], np.ndarray],
+        bands: Sequence[int],
+        shape: Shape,
+        dtype: DTypeLike,
+        block: Shape,
+        cost: Cost,
+    ) -> None:
+        """`file` is equal for any bands that `load` can read together. It gives them as (band, row, col)."""
+        super().__init__(shape, len(bands), dtype, Layout(0, block))
+        self.file, self.load, self.bands, self.cost = file, load, tuple(bands), cost
 
     def read(self, window: Window) -> Block:
-        return self.covering(window).crop(window)
+        return Block(self.load(self.bands, window), np.broadcast_to(True, window.shape), window)
 
-    def covering(self, window: Window) -> Block:
-        recent = _recent.get()
-        if recent is None:
-            return self.decode(window)
-        if self.key not in recent or recent[self.key].window.overlap(window) != window:
-            recent[self.key] = self.decode(window)
-        return recent[self.key]
+    def stored_bands(self, window: Window, peek: bool = False) -> Iterator[tuple[StoredBands, Window]]:
+        yield from [(self, window)] if self.cost > Cost.NONE else []
+
+    def whole_blocks(self, window: Window) -> Window:
+        """What is decoded for a window's sake."""
+        (rows, cols), (top, left, bottom, right) = self.layout.block, window
+        blocks = Window(top - top % rows, left - left % cols, bottom + -bottom % rows, right + -right % cols)
+        return blocks.overlap(self.frame)
 
 
 @dataclass(frozen=True)
@@ -175,15 +206,15 @@ class _Picker:
         return block._replace(values=block.values[self.bands])
 
 
-class _Mapped(Source):
+class _Mapped(Raster):
     def __init__(
         self, parent: Raster, function: Callable[[Block], Block], dtype: DTypeLike, count: int, halo: int, spare: float
     ) -> None:
         result_bytes = (count * np.dtype(dtype).itemsize + 1) * (2 if halo else 1)
         super().__init__(parent.shape, count, dtype, parent.layout.plus(result_bytes + spare))
-        self.parent, self.function, self.halo, self.key = parent, function, halo, self
+        self.parent, self.function, self.halo, self.key = parent, function, halo, object()
 
-    def decode(self, window: Window) -> Block:
+    def read(self, window: Window) -> Block:
         return self.function(self.parent.around(window, self.halo)).crop(window)
 
     def parts(self, window: Window) -> Iterable[tuple[Raster, Window]]:
@@ -217,12 +248,12 @@ class _Masked(Raster):
         block = self.parent.read(window)
         return block._replace(valid=block.valid & inside)
 
-    def packed(self, window: Window, look: bool = False) -> Iterator[tuple[StoredBands, Window]]:
-        masks = list(self.mask.packed(window, look))
+    def stored_bands(self, window: Window, peek: bool = False) -> Iterator[tuple[StoredBands, Window]]:
+        masks = list(self.mask.stored_bands(window, peek))
         yield from masks
         # To look at a remote mask would be to wait for it.
-        if not look or any(packed.remote for packed, _ in masks) or self._inside(window).any():
-            yield from self.parent.packed(window, look)
+        if not peek or any(stored.cost == Cost.REMOTE for stored, _ in masks) or self._inside(window).any():
+            yield from self.parent.stored_bands(window, peek)
 
     def _inside(self, window: Window) -> np.ndarray:
         mask = self.mask.read(window)
@@ -230,13 +261,3 @@ class _Masked(Raster):
 
     def pick(self, bands: Sequence[int]) -> Raster:
         return _Masked(self.parent.pick(bands), self.mask)
-
-
-@contextmanager
-def shared_reads() -> Iterator[None]:
-    """Keep the latest block of each source and each computed raster, to serve the reads that fall inside it."""
-    token = _recent.set({})
-    try:
-        yield
-    finally:
-        _recent.reset(token)

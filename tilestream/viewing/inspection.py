@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 import shapely
-from rasterio._err import CPLE_BaseError
 from rasterio.warp import transform
 
 from tilestream.errors import TilestreamError
+from tilestream.geo.grid import GdalError
 from tilestream.messages.wording import brief
 from tilestream.reading.scene import Scene
 from tilestream.report.previews import style_of
@@ -49,7 +49,7 @@ class Inspector:
         if grid.placed:
             place["x, y"] = f"{x:.10g}, {y:.10g}"
         if grid.crs and grid.crs.is_projected:
-            with suppress(CPLE_BaseError):  # The pixel may be off the globe, or on another.
+            with suppress(GdalError):  # The pixel may be off the globe, or on another.
                 (lon,), (lat,) = transform(grid.crs, "EPSG:4326", [x], [y])
                 place["lon, lat"] = f"{lon:.6f}, {lat:.6f}"
         return place

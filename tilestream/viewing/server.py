@@ -61,7 +61,7 @@ class _Handler(BaseHTTPRequestHandler):
                     return HTTPStatus.OK, answer
                 status, words = HTTPStatus.NOT_FOUND, "There is nothing at this address."
             except TilestreamError as error:
-                status, words = HTTPStatus.INTERNAL_SERVER_ERROR, str(error)
+                status, words = HTTPStatus.INTERNAL_SERVER_ERROR, error.message
         return status, ("text/plain; charset=utf-8", words.encode(errors="replace"))
 
     def log_message(self, *_: Any) -> None:

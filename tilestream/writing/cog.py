@@ -12,12 +12,11 @@ from xml.etree import ElementTree
 import numpy as np
 import rasterio
 import rasterio.shutil
-from rasterio._err import CPLE_BaseError
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
 
 from tilestream.engine.progress import progress_bar
 from tilestream.errors import StoppedError
-from tilestream.geo.grid import Grid
+from tilestream.geo.grid import GdalError, Grid
 from tilestream.reading.gdal.cache_limit import cache_limit
 from tilestream.reading.gdal.handles import open_dataset, settings
 from tilestream.storage.chunks import Layer
@@ -90,7 +89,7 @@ def write_cog(
             if names and palette is not None:
                 _name_categories(Path(f"{path}.aux.xml"), names)
             _check(path, checksums, grid, tags)
-    except (RasterioError, CPLE_BaseError, OSError, SystemError, ElementTree.ParseError) as error:
+    except (RasterioError, GdalError, OSError, SystemError, ElementTree.ParseError) as error:
         raise StoppedError(f"Cannot write the GeoTIFF: {error.__cause__ or error}.") from None
     finally:
         for draft in (*drafts.values(), Path(f"{plain}.aux.xml")):

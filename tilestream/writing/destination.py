@@ -7,7 +7,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from tilestream.errors import StoppedError, TilestreamError, warn
+from tilestream.errors import StoppedError, TilestreamError, flag_text, warn
 from tilestream.storage.completion import MARKS, WORK, read_record
 from tilestream.storage.folder import Folder
 from tilestream.storage.identity import stored_at
@@ -157,7 +157,7 @@ class Destination:
                 () if read_record(self.site) else metadata
             ):  # No program may open the arrays of an unfinished store.
                 (self.site / name).discard()
-            raise StoppedError(str(error)) from None
+            raise StoppedError(flag_text(error)) from None
 
     def _swap(self, drafts: Mapping[Folder, Path], stale: Sequence[Folder], marks: Sequence[str]) -> None:
         for folder in [self.work / name for name in marks] + [self.site] * bool(marks):
@@ -179,7 +179,7 @@ class Destination:
             for leftover in (self.store if self.geotiff else self.work, self._replaced):
                 leftover.remove()
         except StoppedError as error:
-            warn(f"The result is complete, but its scratch is left. {error}")
+            warn(f"The result is complete, but its scratch is left. {error.message}")
 
     def _former_suffixes(self) -> list[str]:
         tagged = self.geotiff and self.result.exists() and read_tag(self.result.url, RECORD_TAG)

@@ -127,10 +127,8 @@ def test_a_fourth_band_of_imagery_is_not_taken_for_alpha(tmp_path):
 
 @pytest.mark.parametrize("form", ["one-row strips", "one strip", "PNG", "JPEG 2000"])
 def test_an_awkward_layout_is_decoded_once_and_leaves_no_scratch(tmp_path, out, form, monkeypatch):
-    source, decoded, decode = FORMS[form](tmp_path), [], rasters.GdalRaster.decode
-    monkeypatch.setattr(
-        rasters.GdalRaster, "decode", lambda self, window: decoded.append(window) or decode(self, window)
-    )
+    source, decoded, decode = FORMS[form](tmp_path), [], rasters.GdalRaster.read
+    monkeypatch.setattr(rasters.GdalRaster, "read", lambda self, window: decoded.append(window) or decode(self, window))
     ts.Pipeline([ts.Threshold()]).run(source, out, tile=16, nodata="none")
     assert sum(window.pixels for window in decoded) == 70 * 90
     assert {window.shape[1] for window in decoded} == {90}

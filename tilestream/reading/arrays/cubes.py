@@ -2,7 +2,7 @@
 
 import math
 import uuid
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
@@ -17,8 +17,7 @@ from tilestream.reading.gdal.open_files import files_kept_open
 from tilestream.reading.options import Reading
 from tilestream.reading.scene import Scene
 from tilestream.reading.validity import judged, working_dtype
-from tilestream.tiling.raster import Access, Block, Layout, Raster, Source
-from tilestream.tiling.stored_bands import StoredBands
+from tilestream.tiling.raster import Access, Block, Cost, Layout, Raster, StoredBands
 from tilestream.tiling.window import Window
 
 
@@ -67,7 +66,7 @@ def _computed(part: Any) -> np.ndarray:
     return np.asanyarray(part.compute(scheduler="synchronous"))
 
 
-class ArrayRaster(Source):
+class ArrayRaster(Raster):
     def __init__(self, cube: Cube, bands: Sequence[int] | None = None, token: str | None = None) -> None:
         *count, rows, cols = (cube.data.shape[axis] for axis in cube.axes)
         self.cube, self.bands = cube, list(range(math.prod(count)) if bands is None else bands)
@@ -82,19 +81,14 @@ class ArrayRaster(Source):
             depth = max(span, cube.chunks[cube.axes[0]]) if count else 1
             layout = replace(layout, block=block, block_bytes=math.prod(block) * depth * cube.data.dtype.itemsize)
         super().__init__((rows, cols), len(self.bands), dtype, layout)
-        self.stored = StoredBands(
-            self.token, tuple(self.bands), cube.load, self.shape, cube.dtype, layout.block, cube.remote
-        )
+        cost = Cost.NONE if math.prod(layout.block) == 1 else Cost.REMOTE if cube.remote else Cost.HIGH
+        self.parent = StoredBands(self.token, cube.load, self.bands, self.shape, cube.dtype, layout.block, cost)
 
     def pick(self, bands: Sequence[int]) -> Raster:
         return ArrayRaster(self.cube, [self.bands[band] for band in bands], self.token)
 
-    def packed(self, window: Window, look: bool = False) -> Iterator[tuple[StoredBands, Window]]:
-        if self.cube.chunks and math.prod(self.layout.block) > 1:
-            yield self.stored, window
-
-    def decode(self, window: Window) -> Block:
-        stored = self.stored.read(window)
+    def read(self, window: Window) -> Block:
+        stored = self.parent.read(window).values
         if self.cube.valid_range:
             stored = np.ma.masked_outside(stored, *self.cube.valid_range, copy=False)
         valid = ~np.ma.getmaskarray(stored).any(axis=0) if np.ma.is_masked(stored) else None

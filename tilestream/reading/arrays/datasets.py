@@ -13,9 +13,9 @@ from tilestream.reading.arrays import eopf
 from tilestream.reading.arrays.cubes import as_rgb_if_plain
 from tilestream.reading.arrays.dataarrays import open_labelled
 from tilestream.reading.arrays.groups import Groups, rasters_in
-from tilestream.reading.assembling.assembler import stack
 from tilestream.reading.bands import ROLES, Band, named
 from tilestream.reading.options import Reading
+from tilestream.reading.parts import stack
 from tilestream.reading.scene import Scene
 
 _QUALITY = re.compile(r"scl|.*qa(_.*)?|qa\d*|fmask|aot|wvp|cloud|snow|[sv][az]a|mask|visual.*|.*_(mask|flags?)", re.I)

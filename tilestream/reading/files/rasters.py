@@ -1,7 +1,7 @@
 """One raster file, read through GDAL."""
 
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -23,8 +23,7 @@ from tilestream.reading.options import Reading
 from tilestream.reading.scene import Scene
 from tilestream.reading.validity import judged, working_dtype
 from tilestream.storage.paths import is_remote, short_name
-from tilestream.tiling.raster import Access, Block, Layout, Raster, Source
-from tilestream.tiling.stored_bands import StoredBands
+from tilestream.tiling.raster import Access, Block, Cost, Layout, Raster, StoredBands
 from tilestream.tiling.window import Shape, Window
 
 _SEQUENTIAL = {"PNG", "JPEG", "GIF", "BIGGIF", "AAIGrid", "XYZ"}
@@ -44,9 +43,7 @@ class _File:
     direct: bool
     """Whether to read from plain strips only the pixels that are asked for."""
     remote: bool
-    packed: bool
-    """Whether its blocks are compressed or remote, and can be read in any order."""
-    quick: bool
+    cost: Cost
 
     def load(self, method: str, indexes: Sequence[int], window: Window) -> np.ndarray:
         """Call a dataset's `read` or `read_masks`."""
@@ -64,9 +61,8 @@ class _File:
             time.sleep(pauses.pop())
 
     def bands(self, method: str, indexes: Sequence[int], dtype: str) -> StoredBands:
-        key, load = (self.token, method, dtype), partial(self.load, method)
-        block = self.storage.block
-        return StoredBands(key, tuple(indexes), load, self.shape, np.dtype(dtype), block, self.remote, self.quick)
+        load = partial(self.load, method)
+        return StoredBands((self.token, method, dtype), load, indexes, self.shape, dtype, self.storage.block, self.cost)
 
 
 @dataclass(frozen=True)
@@ -76,7 +72,7 @@ class _Channel:
     fills: tuple[float, ...]
 
 
-class GdalRaster(Source):
+class GdalRaster(Raster):
     """Bands of one dtype in one file, read in one call."""
 
     def __init__(self, file: _File, channels: Sequence[_Channel]) -> None:
@@ -93,12 +89,12 @@ class GdalRaster(Source):
     def pick(self, bands: Sequence[int]) -> Raster:
         return GdalRaster(self.file, [self.channels[band] for band in bands])
 
-    def packed(self, window: Window, look: bool = False) -> Iterator[tuple[StoredBands, Window]]:
-        yield from ((bands, window) for bands in (self.stored, self.masks) if bands and self.file.packed)
+    def parts(self, window: Window) -> list[tuple[Raster, Window]]:
+        return [(bands, window) for bands in (self.stored, self.masks) if bands]
 
-    def decode(self, window: Window) -> Block:
-        stored = self.stored.read(window)
-        valid = np.asarray(self.masks.read(window).all(axis=0)) if self.masks else None
+    def read(self, window: Window) -> Block:
+        stored = self.stored.read(window).values
+        valid = np.asarray(self.masks.read(window).values.all(axis=0)) if self.masks else None
         if self.file.alpha:
             stored, valid = stored[:-1], stored[-1] != 0 if valid is None else valid & (stored[-1] != 0)
         return judged(stored, [channel.fills for channel in self.channels], window, valid)
@@ -132,9 +128,9 @@ def open_file(path: str, reading: Reading, fill: float | None = None, *, swath: 
         tags, masks = _nodata(dataset, reading)
         # To list a remote file's sidecars would take thirty requests, one after another.
         (storage, codec), remote = _storage(dataset), is_remote(path) or any(map(is_remote, dataset.files))
-        packed, direct = bool(codec or remote) and storage.access != Access.SEQUENTIAL, swath and Path(path).is_file()
-        quick = codec == "ZSTD"
-        file = _File(path, new_token(), dataset.shape, storage, alpha, bool(masks), direct, remote, packed, quick)
+        cost = Cost.REMOTE if remote else Cost.LOW if codec == "ZSTD" else Cost.HIGH if codec else Cost.NONE
+        cost, direct = Cost.NONE if storage.access == Access.SEQUENTIAL else cost, swath and Path(path).is_file()
+        file = _File(path, new_token(), dataset.shape, storage, alpha, bool(masks), direct, remote, cost)
         sources = ["--nodata" if reading.nodata is not None else "" if tag is None else "the file" for tag in tags]
         fill = 0 if fill is None and dataset.tags().get("SPECIAL_VALUE_NODATA") == "0" else fill
         tags = [fill if tag is None else tag for tag in tags]

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import rasterio
-from rasterio import _base
+import rasterio.crs
 
 from tilestream.storage.paths import is_clutter
 
@@ -72,7 +72,7 @@ def _strings(texts: Any) -> list[str]:
 
 @cache
 def _function(name: str, result: Any = None) -> Any:
-    library = ctypes.CDLL(_base.__file__)
+    library = ctypes.CDLL(rasterio.crs.__file__)  # Any compiled module of rasterio's is linked with GDAL.
     if not hasattr(library, "VSIFree"):  # Windows does not look among the libraries that a module needs.
         bundled = Path(rasterio.__file__).parents[1].glob("rasterio.libs/gdal*.dll")
         library = ctypes.CDLL(str(next(bundled, "gdal.dll")))

@@ -8,10 +8,9 @@ from tilestream.errors import TilestreamError, listing
 from tilestream.reading.gdal import vsi
 from tilestream.reading.gdal.handles import fetch, settings
 from tilestream.reading.locating.archives import SUFFIXES, is_archive
-from tilestream.reading.products.product import beside
 from tilestream.storage.folder import Folder
 from tilestream.storage.identity import stored_at
-from tilestream.storage.paths import is_clutter, is_remote, local_path, matching, short_name, system_path
+from tilestream.storage.paths import beside, is_clutter, is_remote, local_path, matching, short_name, system_path
 
 RASTERS = {".tif", ".tiff", ".jp2", ".png", ".jpg", ".jpeg", ".img", ".bil", ".bip", ".bsq", ".dat", ".nc", ".hgt"}
 SIDECARS = {".xml", ".txt", ".json", ".hdr", ".ovr", ".msk", ".prj", ".tfw", ".pgw", ".jgw", ".wld"}

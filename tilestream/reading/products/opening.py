@@ -122,7 +122,7 @@ def _grid(scenes: Sequence[Scene]) -> Grid:
 
 def _onto(part: Opened, grid: Grid) -> Raster:
     if isinstance(part, TilestreamError):
-        return _Unreadable(grid.shape, part.args[0])
+        return _Unreadable(grid.shape, part.message)
     if part.grid.shape == grid.shape and not (part.grid.placed and grid.placed):
         return part.raster
     if not (part.grid.placed and grid.placed and grid.covers(part.grid.bounds, part.grid.crs)):

@@ -1,6 +1,5 @@
 """What a product's own file says of it, before any raster is opened. `hls.py` is the pattern."""
 
-import os
 import re
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -11,7 +10,7 @@ from tilestream.reading.bands import Band
 from tilestream.reading.gdal.handles import fetch
 from tilestream.reading.products.clouds import Decoder
 from tilestream.reading.scene import Scene
-from tilestream.storage.paths import WINDOWS, is_remote, plain_path, short_name, system_path
+from tilestream.storage.paths import beside, is_remote, plain_path, short_name
 
 APART = {"pan", "thermal", "thermal2"}
 SPECIFIED = "the product's specification"
@@ -78,15 +77,6 @@ class Delivery:
             path = self._signed.get(redact(path), path)
             if content := fetch(path):
                 yield path, content.decode(errors="replace")
-
-
-def beside(path: str, name: str, up: int = 0) -> str:
-    """A URL keeps its query, which may sign a whole folder."""
-    address, mark, query = path.partition("?") if path.startswith("http") else (path, "", "")
-    folder = re.sub(rf"(?:[/\\]+[^/\\]*){{1,{up + 1}}}$", "", address)
-    if WINDOWS and not is_remote(path) and not path.startswith("/vsi"):
-        return system_path(f"{plain_path(folder)}/{name}") + os.sep * (not name)
-    return f"{folder}/{name}{mark}{query}"
 
 
 def grouped(files: Iterable[Named], product: Callable[[Named], str]) -> list[list[Named]]:

@@ -13,11 +13,11 @@ from tilestream.messages.guesses import guess
 from tilestream.reading.bands import RADAR, Band
 from tilestream.reading.combined import Stack
 from tilestream.reading.files.rasters import control_points
-from tilestream.reading.products.product import SPECIFIED, Delivery, Member, Product, beside, grouped
+from tilestream.reading.products.product import SPECIFIED, Delivery, Member, Product, grouped
 from tilestream.reading.products.swaths import Swath, spread
 from tilestream.reading.scene import Scene
 from tilestream.reading.warping import Warped
-from tilestream.storage.paths import short_name
+from tilestream.storage.paths import beside, short_name
 from tilestream.tiling.raster import Block
 
 _NAME = re.compile(

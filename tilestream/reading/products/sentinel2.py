@@ -17,11 +17,10 @@ from tilestream.reading.products.product import (
     Product,
     Quality,
     bands_of,
-    beside,
     grouped,
     reflectance,
 )
-from tilestream.storage.paths import is_remote, short_name
+from tilestream.storage.paths import beside, is_remote, short_name
 
 _NAME = re.compile(
     r"(?:(?P<product>(?:L2A_)?T\d\d[A-Z]{3}_\d{8}T\d{6}|S2[A-D]_[\w.]+?)_)?"

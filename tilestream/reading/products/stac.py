@@ -17,8 +17,8 @@ from tilestream.messages.guesses import guess
 from tilestream.reading.bands import RADAR, Band, named, role_of
 from tilestream.reading.gdal.handles import fetch
 from tilestream.reading.products import landsat, sentinel2
-from tilestream.reading.products.product import APART, Delivery, Member, Product, Quality, beside
-from tilestream.storage.paths import is_remote, local_path, matching, short_name, system_path
+from tilestream.reading.products.product import APART, Delivery, Member, Product, Quality
+from tilestream.storage.paths import beside, is_remote, local_path, matching, short_name, system_path
 
 SOURCE = "the STAC item"
 QUALITY = {"scl": sentinel2.scene_classes, "qa_pixel": landsat.collection_2}

@@ -126,10 +126,13 @@ class Calc(Step):
         return replace(scene, inside=inside)
 
     def demand(self, scene: Scene) -> Demand:
+        return Demand([self.calculating(scene)])
+
+    def calculating(self, scene: Scene) -> Pass:
         assert isinstance(scene, _Operands)
         masking = scene.inside.layout.pixel_bytes + 2 if scene.inside else 0
         result = {"bool": 8, "float32": 16}.get(self._dtype, 36)
-        return Demand(pixel_bytes=result + masking, task_bytes=2 * WORKING_BYTES, passes=("calc",))
+        return Pass("calc", pixel_bytes=result + masking, task_bytes=2 * WORKING_BYTES)
 
     def learn(self, scene: Scene) -> Job[CalcModel]:
         yield from ()
@@ -153,7 +156,7 @@ class CalcModel(Model):
         check_for_collar(scene)
         layer = layer_of(self.step._dtype, " ".join(self.step.expression.split()))
         work = partial(_calculate, self._result(scene), layer)
-        outcome = yield Pass("calc", work, ValueSummary.merged, {"calc": layer}, publish=True)
+        outcome = yield self.step.calculating(scene).doing(work, ValueSummary.merged, {"calc": layer}, publish=True)
         if self.step._dtype == "int64" and max(-outcome.summary.least, outcome.summary.greatest) > 2**53:
             warn("The result goes beyond 2^53, where float64 arithmetic rounds the last digits of whole numbers.")
         return StepResult(self, {"expression": layer.description} | outcome.summary.summary(scene, layer))

@@ -15,16 +15,34 @@ from tilestream.engine.plan import Demand
 from tilestream.errors import TilestreamError, warn
 from tilestream.methods.cluster.counting import CELLS_BYTES, TABLE_BYTES, Lookup
 from tilestream.methods.cluster.hierarchy import GROWTH_BYTES, ClusterTree, Form, SplitRules
-from tilestream.methods.cluster.neighbours import APART, MAX_COMPARED, joins
+from tilestream.methods.cluster.neighbours import MAX_COMPARED, joins
 from tilestream.methods.cluster.pca import FINEST_DETAIL, projection_of
 from tilestream.methods.cluster.scales import LEVELS, OCTAVES, BandScales
 from tilestream.methods.cluster.tree import MAX_CLUSTERS, ClusterNode, TreeCut, cut, lineages
 from tilestream.methods.majority import MAX_RADIUS
+from tilestream.options.measures import Length
 from tilestream.reading.scene import Scene
 from tilestream.steps.cluster.bands import ground_bands
 from tilestream.steps.cluster.charts import spectrum_chart, tree_chart
-from tilestream.steps.cluster.labelling import DIVIDED, CachedLabels, Labeller, SpectralLabeller
-from tilestream.steps.cluster.pixels import count_cells, on_levels, scene_moments, scene_scales
+from tilestream.steps.cluster.labelling import (
+    DIVIDED,
+    NEIGHBOURS,
+    SPECTRA,
+    CachedLabels,
+    Labeller,
+    SpectralLabeller,
+    labelling_pass,
+)
+from tilestream.steps.cluster.pixels import (
+    CELLS,
+    COVARIANCE,
+    FINER_CELLS,
+    RANGE,
+    count_cells,
+    on_levels,
+    scene_moments,
+    scene_scales,
+)
 from tilestream.steps.cluster.serialised import MAX_AXES, PackedCellMap, Space
 from tilestream.steps.cluster.table import cluster_table
 from tilestream.steps.shared.base import Model, Step, StepResult
@@ -82,7 +100,7 @@ class Cluster(Step):
         description="Join clusters that lie intermixed on the ground, while the map keeps this share of what a pixel "
         "tells of its neighbours. More gives more. A saved model that was fitted with it can be cut anew.",
     )
-    smooth: int = Field(
+    smooth: Length[int] = Field(
         default=0, ge=0, le=MAX_RADIUS, description="Let the pixels within this distance vote on each pixel's cluster."
     )
     stage: int | None = Field(
@@ -105,20 +123,17 @@ class Cluster(Step):
 
     def demand(self, scene: Scene) -> Demand:
         bands = scene.raster.count
-        survey = () if BandScales.of_type(scene.raster.dtype, bands) else ("range",)
+        survey = [] if BandScales.of_type(scene.raster.dtype, bands) else [RANGE]
         moments, tally = 16 * (bands + 1) ** 2 + bands * LEVELS // 8, 32 * (bands + 1) * MAX_CLUSTERS
         summary = max(24 * OCTAVES * bands, moments, CELLS_BYTES, tally)
-        neighbours = ("spectra", "neighbours") if self.keep else ()
+        neighbours = [SPECTRA, NEIGHBOURS] if self.keep else []
+        # Every pass holds the levels, and a copy of the valid ones with their indices.
+        pixel_bytes = 2 * bands * (1 if scene.raster.dtype in (np.uint8, np.uint16) else 2) + 10
         return Demand(
-            halo=max(self.smooth, APART * bool(self.keep)),
-            # The levels, and a copy of the valid ones with their indices.
-            pixel_bytes=2 * bands * (1 if scene.raster.dtype in (np.uint8, np.uint16) else 2) + 10,
-            task_bytes=5 * TABLE_BYTES + 4 * summary,
-            summary_bytes=summary,
+            [*survey, COVARIANCE, CELLS, FINER_CELLS, *neighbours, labelling_pass(self.smooth)],
             solve_bytes=GROWTH_BYTES + 2 * TABLE_BYTES + 200 * bands**2,
-            passes=(*survey, "covariance", "histogram", "finer histogram", *neighbours, "clusters"),
             advice="choose fewer --bands" if bands > 20 else "",
-        )
+        ).plus(pixel_bytes, 5 * TABLE_BYTES + 4 * summary, summary)
 
     def learn(self, scene: Scene) -> Job[ClusterModel]:
         model, *_ = yield from self._learn(scene)
@@ -135,11 +150,11 @@ class Cluster(Step):
         deviations = np.sqrt(covariance.diagonal())
         units = 1 / np.where(deviations > 0, deviations, 1) if self.standardise else scales.steps
         projection = projection_of(mean, covariance, units, moments.spacings(), self.dimensions)
-        cells = (yield from count_cells("histogram", levels, projection)).in_order()
+        cells = (yield from count_cells(CELLS, levels, projection)).in_order()
         rules = SplitRules(self.form, self.separability, self.gain, self.min_share, self.detail, self.axes == "cluster")
         growth = ClusterTree(cells, rules)
         if cramped := growth.cramped():
-            growth.refine((yield from count_cells("finer histogram", levels, projection, cramped)))
+            growth.refine((yield from count_cells(FINER_CELLS, levels, projection, cramped)))
         if self.keep and self.form == "full":
             growth.halve()
         if self.refine:
@@ -179,7 +194,7 @@ class ClusterModel(Model):
     def cut(self, stage: int | None = None, max_clusters: int | None = None) -> ClusterModel:
         """The same tree, cut after so many divisions, or to at most so many clusters, or with neither, as grown."""
         parameters: dict[str, Any] = self.step.given() | {"stage": stage, "max_clusters": max_clusters}
-        return self.model_copy(update={"step": Cluster(**parameters), "spectra": []})
+        return self.model_copy(update={"step": type(self.step)(**parameters), "spectra": []})
 
     @property
     def clusters(self) -> TreeCut:

@@ -24,8 +24,13 @@ from tilestream.storage.chunks import ChunkedArray, Layer, label_dtype
 from tilestream.tiling.raster import Block, Raster
 from tilestream.tiling.window import Window
 
+SPECTRA, NEIGHBOURS = Pass("spectra"), Pass("neighbours", halo=APART, reads_input=False)
 DIVIDED = 2**16 - 2
 """The label of a cell whose pixels are to be looked up again, among finer cells."""
+
+
+def labelling_pass(radius: int) -> Pass:
+    return Pass("clusters", halo=radius)
 
 
 @dataclass(frozen=True)
@@ -59,8 +64,8 @@ class SpectralLabeller:
 
     def sketch(self) -> Job[tuple[ChunkedArray, np.ndarray]]:
         """Keep the labels in scratch, and count the pairs of neighbours among them."""
-        labels = (yield Pass("spectra", partial(_sketch, self), arrays={"labels": self.layer})).arrays["labels"]
-        outcome = yield Pass("neighbours", partial(_pairs, labels, self.clusters), np.add, halo=APART)
+        labels = (yield SPECTRA.doing(partial(_sketch, self), arrays={"labels": self.layer})).arrays["labels"]
+        outcome = yield NEIGHBOURS.doing(partial(_pairs, labels, self.clusters), np.add)
         return labels, outcome.summary
 
 
@@ -115,7 +120,7 @@ class Labeller:
 
     def publish(self, scene: Scene) -> Job[ClusterTotals]:
         arrays = {"clusters": self.finder.layer}
-        outcome = yield Pass("clusters", self, ClusterTotals.merged, arrays, publish=True, halo=self.radius)
+        outcome = yield labelling_pass(self.radius).doing(self, ClusterTotals.merged, arrays, publish=True)
         if not outcome.summary.tally.sums.any():
             raise no_valid_pixel(scene)
         return outcome.summary

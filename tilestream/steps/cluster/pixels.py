@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from tilestream.engine.passes import Job, summarise
+from tilestream.engine.passes import Job, Pass, summarise
 from tilestream.methods.cluster.counting import Cells, Projection
 from tilestream.methods.cluster.moments import Moments
 from tilestream.methods.cluster.scales import BandScales, Octaves
@@ -14,12 +14,14 @@ from tilestream.reading.scene import Scene
 from tilestream.steps.shared.statistics import no_valid_pixel
 from tilestream.tiling.raster import Block, Raster
 
+RANGE, COVARIANCE, CELLS, FINER_CELLS = map(Pass, ("range", "covariance", "histogram", "finer histogram"))
+
 
 def scene_scales(scene: Scene) -> Job[BandScales]:
     """The scale of each band. Only floats and long integers cost a pass."""
     if scales := BandScales.of_type(scene.raster.dtype, scene.raster.count):
         return scales
-    octaves = yield from summarise("range", scene.raster, _block_octaves, Octaves.merged)
+    octaves = yield from summarise(RANGE, scene.raster, _block_octaves, Octaves.merged)
     if not octaves.counts.any():
         raise no_valid_pixel(scene)
     return octaves.scales()
@@ -34,14 +36,14 @@ def on_levels(raster: Raster, scales: BandScales) -> Raster:
 def scene_moments(scene: Scene, scales: BandScales) -> Job[tuple[Moments, Raster]]:
     """The moments of the scene's levels, and those levels."""
     levels = on_levels(scene.raster, scales)
-    moments = yield from summarise("covariance", levels, _block_moments, Moments.merged)
+    moments = yield from summarise(COVARIANCE, levels, _block_moments, Moments.merged)
     if not moments.pixels:
         raise no_valid_pixel(scene)
     return moments, levels
 
 
-def count_cells(title: str, levels: Raster, projection: Projection, within: Cells | None = None) -> Job[Cells]:
-    return summarise(title, levels, partial(_block_cells, projection, within, {0}), Cells.merged)
+def count_cells(task: Pass, levels: Raster, projection: Projection, within: Cells | None = None) -> Job[Cells]:
+    return summarise(task, levels, partial(_block_cells, projection, within, {0}), Cells.merged)
 
 
 def by_pixel(block: Block) -> np.ndarray:

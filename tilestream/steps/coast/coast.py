@@ -22,15 +22,17 @@ from tilestream.messages.guesses import guess
 from tilestream.methods.blur import blur, blur_radius
 from tilestream.methods.coast import bilevel
 from tilestream.methods.coast.waterline import Cover, Evidence, is_constant
-from tilestream.methods.histogram import HISTOGRAM_BYTES, Histogram
+from tilestream.methods.histogram import Histogram
 from tilestream.methods.modes import even_counts
+from tilestream.options.measures import Area, GroundLength, Length
 from tilestream.reading.bands import RGB, Band
 from tilestream.reading.combined import Stack
 from tilestream.reading.scene import INDICES, Scene
 from tilestream.steps.coast.charts import vote_charts
-from tilestream.steps.coast.indices import in_decibels, is_linear_radar, nameless_index, sign_threshold
-from tilestream.steps.coast.strips import STRIP_BYTES, Strips, Vote, strip_histograms
+from tilestream.steps.coast.indices import nameless_index, sign_threshold
+from tilestream.steps.coast.strips import Strips, Vote, strip_histograms, strips_pass
 from tilestream.steps.shared.base import Model, Step, StepResult
+from tilestream.steps.shared.sar import in_decibels, is_linear_radar
 from tilestream.steps.shared.statistics import Counts, no_valid_pixel
 from tilestream.steps.shared.water.mask import Surface, mask_demand, write_water_mask
 from tilestream.steps.shared.water.sieve import WaterSieve
@@ -54,7 +56,9 @@ class Coast(Step):
     water: Literal["auto", "dark", "bright"] = Field(
         default="auto", description="How water looks in the band. auto is bright in a water index, and otherwise dark."
     )
-    sigma: float = Field(default=2, ge=0, le=50, description="The standard deviation of the blur, in pixels.")
+    blur: Length[float] = Field(
+        default=2, ge=0, le=50, serialization_alias="sigma", description="The sigma of the Gaussian blur."
+    )
     strips: int = Field(default=15, ge=1, le=256, description="The number of horizontal strips that vote.")
     candidates: int = Field(default=11, ge=2, le=1000, description="The number of thresholds that they vote on.")
     trim: float = Field(
@@ -70,32 +74,33 @@ class Coast(Step):
         lt=1,
         description="Where in the valley, from 0 at water's level to 1 at land's. Lower values count mud as land.",
     )
-    min_land: int | None = Field(
+    min_land: Area | None = Field(
         default=None,
-        ge=0,
-        description="Land of fewer pixels, such as a ship, becomes water. By default 10 ha and at least 250 pixels, "
+        description="Smaller land, such as a ship, becomes water. By default 10 ha and at least 250 pixels, "
         "or 2000 pixels with no CRS, but at most 2% of the scene.",
     )
-    min_water: int | None = Field(
+    min_area: Area | None = Field(
         default=None,
-        ge=0,
-        description="Water of fewer pixels becomes land. By default 100, but at most 2% of the scene.",
+        serialization_alias="min_water",
+        description="Smaller water becomes land. By default 100 pixels, but at most 2% of the scene.",
     )
     lakes: bool = Field(default=True, description="Keep water that reaches neither the scene's edge nor nodata.")
     coastline: bool = Field(default=True, description="Write the coastline, as well as the mask.")
-    min_length: float = Field(default=0, ge=0, description="Leave out shorter lines, in metres (pixels with no CRS).")
+    min_length: GroundLength[float] = Field(
+        default=0, ge=0, description="Leave out shorter lines. A bare number is in metres, if there is a CRS."
+    )
     max_vertices: int = Field(
         default=500_000, ge=16, description="A line with more is written in parts that share its id, to bound memory."
     )
 
     @property
     def _halo(self) -> int:
-        return blur_radius(self.sigma) + 1
+        return blur_radius(self.blur) + 1
 
     @property
     def _smooth(self) -> bool:
         """Whether the blur makes a shore beside every fourth pixel unlikely."""
-        return self.sigma >= 1
+        return self.blur >= 1
 
     def array_names(self) -> tuple[str, ...]:
         return ("water",)
@@ -124,9 +129,8 @@ class Coast(Step):
         return scene.single()
 
     def demand(self, scene: Scene) -> Demand:
-        drawing = mask_demand(self, scene, self._halo, self._smooth)
-        passes = ("histogram",) * (self.threshold is None) + drawing.passes
-        return replace(drawing, task_bytes=3 * HISTOGRAM_BYTES, summary_bytes=self.strips * STRIP_BYTES, passes=passes)
+        voting = [Demand([strips_pass(self.blur, self.strips)])] * (self.threshold is None)
+        return Demand.in_turn([*voting, mask_demand(self, scene, self._halo, self._smooth)])
 
     def learn(self, scene: Scene) -> Job[CoastModel]:
         first = scene.subset([1])
@@ -155,13 +159,13 @@ class Coast(Step):
 
     def _vote(self, scene: Scene) -> Job[tuple[CoastModel, bool]]:
         """The model that one band's histograms give, and whether the band is an index."""
-        strips = yield from strip_histograms(scene.raster, self.sigma, self.strips)
+        strips = yield from strip_histograms(scene.raster, self.blur, self.strips)
         if not strips.histograms:
             raise no_valid_pixel(scene)
         known: dict[str, Any] = {"step": self, "role": scene.bands[0].role}
         if self.method == "ifpa" and self.valley and (yield from is_linear_radar(scene, strips.whole)):
             scene, known["decibels"] = in_decibels(scene), True
-            strips = yield from strip_histograms(scene.raster, self.sigma, self.strips)
+            strips = yield from strip_histograms(scene.raster, self.blur, self.strips)
         elif role := nameless_index(scene, strips.whole):
             scene = replace(scene, bands=(Band(role, role),))
             if self.water == "auto":
@@ -183,7 +187,7 @@ class Coast(Step):
     def _level(self, scene: Scene, strips: Strips, fused: float | None) -> float | Cover:
         """The threshold on a scale where water is dark, or the scene's only cover."""
         whole = strips.whole
-        evidence = Evidence(whole, self.sigma, _is_index(scene, whole), strips.calm / whole.total, _dark(scene, whole))
+        evidence = Evidence(whole, self.blur, _is_index(scene, whole), strips.calm / whole.total, _dark(scene, whole))
         if is_constant(whole) or (fused is not None and self.valley):
             return evidence.settle(fused or 0, self.shore)
         return getattr(bilevel, self.method)(whole) if fused is None else fused
@@ -194,7 +198,7 @@ class Coast(Step):
         ship = max(Ruler(scene.grid).pixels(SHIP_SQUARE_METRES), 250) if scene.grid.crs else 2000
         return (
             round(min(ship, most)) if self.min_land is None else self.min_land,
-            min(100, most) if self.min_water is None else self.min_water,
+            min(100, most) if self.min_area is None else self.min_area,
         )
 
 
@@ -234,7 +238,7 @@ def _dark(scene: Scene, histogram: Histogram) -> float:
 
 class CoastModel(Model):
     adjustable: ClassVar[frozenset[str]] = Model.adjustable | {
-        *("min_land", "min_water", "lakes", "coastline", "min_length", "max_vertices")
+        *("min_land", "min_area", "lakes", "coastline", "min_length", "max_vertices")
     }
     later: ClassVar = frozenset({"decibels"})
 
@@ -284,9 +288,9 @@ class CoastModel(Model):
         if self.threshold is not None:
             level = sign * self._cut(self.threshold)
         sieve = WaterSieve(*step.least_areas(scene), step.lakes)
-        relief = partial(_relief, scene.raster, step.sigma, sign, level)
+        relief = partial(_relief, scene.raster, step.blur, sign, level)
         mask = yield from write_water_mask(step, scene, relief, step._halo, sieve, step._smooth)
-        if not mask.share and not self.all and step.threshold is None and step.lakes and step.min_water is None:
+        if not mask.share and not self.all and step.threshold is None and step.lakes and step.min_area is None:
             warn(f"No water in {scene.name} outlasts the blur and the sieve. `tilestream water` finds smaller bodies.")
         summary: dict[str, Any] = {"band": scene.bands[0].label or "1", "water": self.water, "method": step.method}
         summary |= {"threshold": self.threshold, "water_share": mask.share}

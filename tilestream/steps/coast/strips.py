@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial, reduce
 
 import numpy as np
@@ -13,6 +13,7 @@ from tilestream.methods.blur import blur, blur_radius
 from tilestream.methods.coast.ifpa import dark_zone, fuse
 from tilestream.methods.coast.waterline import count_calm
 from tilestream.methods.histogram import EMPTY, Histogram, count_values, merge_histograms
+from tilestream.steps.shared.statistics import HISTOGRAM
 from tilestream.tiling.raster import Raster
 from tilestream.tiling.window import Window
 
@@ -63,9 +64,13 @@ class Vote(BaseModel, frozen=True, allow_inf_nan=False):
         )
 
 
+def strips_pass(sigma: float, count: int) -> Pass:
+    return replace(HISTOGRAM, halo=max(blur_radius(sigma), 1), summary_bytes=count * STRIP_BYTES)
+
+
 def strip_histograms(raster: Raster, sigma: float, count: int) -> Job[Strips]:
-    halo = max(blur_radius(sigma), 1)
-    outcome = yield Pass("histogram", partial(_count, raster, sigma, count, halo), _merge, halo=halo)
+    task = strips_pass(sigma, count)
+    outcome = yield task.doing(partial(_count, raster, sigma, count, task.halo), _merge)
     return Strips(dict(sorted(outcome.summary.histograms.items())), outcome.summary.calm)
 
 

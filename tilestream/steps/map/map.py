@@ -13,6 +13,7 @@ from tilestream.drawing.colours import Style
 from tilestream.engine.passes import Job, Pass
 from tilestream.engine.plan import MB, Demand
 from tilestream.errors import TilestreamError, warn
+from tilestream.options.measures import Length
 from tilestream.reading.scene import Scene
 from tilestream.steps.map.digest import digest
 from tilestream.steps.map.tiles import MapSummary, MapTiles
@@ -52,7 +53,7 @@ class Map(Step):
         description="It takes stored pixels as (band, row, col), and the mask if it has a parameter called valid. It "
         "returns (row, col).",
     )
-    halo: int = Field(default=0, ge=0, le=10**6, description="How many pixels away the function looks.")
+    halo: Length[int] = Field(default=0, ge=0, le=10**6, description="How far the function looks.")
     dtype: Stored = Field(default="float32", description="The result's type. bool is a mask.")
     labels: Literal["auto", "classes", "ids", "no"] = Field(
         default="auto", description="Whether an unsigned result is shown as labels; auto takes uint8 for classes."
@@ -81,10 +82,13 @@ class Map(Step):
         return scene.subset(self.bands) if self.band is None else scene.single(self.band)
 
     def demand(self, scene: Scene) -> Demand:
+        advice = "lower --pixel-bytes or --halo if the function needs less"
+        return Demand([self.mapping(scene)], solve_bytes=LIBRARY_BYTES, advice=advice)
+
+    def mapping(self, scene: Scene) -> Pass:
         function = 32 * (len(scene.bands) + 1) if self.pixel_bytes is None else self.pixel_bytes
         own = 2 * scene.raster.pixel_bytes + 12 + (3 + 3 * self.check_halo) * np.dtype(self.dtype).itemsize
-        advice = "lower --pixel-bytes or --halo if the function needs less"
-        return Demand(function + own, self.halo, solve_bytes=LIBRARY_BYTES, passes=("map",), advice=advice)
+        return Pass("map", halo=self.halo, pixel_bytes=function + own)
 
     def learn(self, scene: Scene) -> Job[MapModel]:
         yield from ()
@@ -109,7 +113,7 @@ class MapModel(Model):
         if step.labels != "auto" and layer.kind != "mask":
             layer = Layer(layer.dtype, layer.description, "values" if step.labels == "no" else step.labels)
         tiles = MapTiles(step.function, scene.raster, step.halo, layer, step.check_halo)
-        outcome = yield Pass("map", tiles.visit, MapSummary.merged, {"map": layer}, publish=True, halo=step.halo)
+        outcome = yield step.mapping(scene).doing(tiles.visit, MapSummary.merged, {"map": layer}, publish=True)
         seen: MapSummary = outcome.summary
         summary = seen.tally.summary(scene, layer)
         if seen.gaps and step.halo and not tiles.asks_for_valid:

@@ -24,7 +24,7 @@ from tilestream.methods.histogram import HISTOGRAM_BYTES
 from tilestream.methods.levels import LEVELS, TOP, Scale
 from tilestream.methods.objects.detection import GROVE, NODE_BYTES, ObjectDetector
 from tilestream.methods.objects.selection import SelectionRules, peak
-from tilestream.options.parameters import Area, in_pixels
+from tilestream.options.measures import Area, Length
 from tilestream.reading.bands import RGB
 from tilestream.reading.scene import Scene
 from tilestream.steps.objects import tiles
@@ -37,12 +37,14 @@ from tilestream.steps.shared.neighbourhood import (
     Radius,
     cell_side,
     local_grey_levels,
+    local_histogram,
     scene_wide_unless_stated,
 )
 from tilestream.steps.shared.statistics import no_valid_pixel, scene_scale
 from tilestream.storage.chunks import Layer, label_dtype
 from tilestream.tiling.raster import Raster
 
+OVERLAPS, IDS = Pass("overlaps", reads_input=False), Pass("ids", reads_input=False)
 ONE_THRESHOLD = ("area", "integration")
 FILTERED = ("contrast", "largest")
 """The paper's criteria run as it has them. These others would take any patch of noise for an object."""
@@ -80,14 +82,14 @@ class Objects(Step):
     polarity: Literal["bright", "dark", "both"] = Field(
         default="bright", description="Whether objects are brighter or darker than what lies round them."
     )
-    min_area: Area = Field(default=30, description="The least area, in pixels or as square metres such as 400m2.")
+    min_area: Area = Field(default=30, description="The smallest area.")
     max_area: Area | None = Field(
         default=None, description=f"The greatest area. By default {MAX_AREA} pixels, or 10 times min_area if more."
     )
-    max_extent: int | None = Field(
+    max_extent: Length[int | None] = Field(
         default=None,
         ge=1,
-        description="The longest side of an object's box, in pixels, which sets the halo. By default 3 times the "
+        description="The longest side of an object's box, which sets the halo. By default 3 times the "
         "square root of max_area.",
     )
     min_elongation: float | None = Field(default=None, gt=0, description="The least elongation, for long objects.")
@@ -115,12 +117,10 @@ class Objects(Step):
         description="How many standard deviations an object's mean must stand out from its surroundings. By default "
         f"{MIN_SNR} for contrast and largest.",
     )
-    blur: float = Field(
-        default=0, ge=0, le=100, description="The sigma, in pixels, of a Gaussian blur against speckle."
-    )
-    neighbourhood: Radius = Field(
+    blur: Length[float] = Field(default=0, ge=0, le=100, description="The sigma of a Gaussian blur against speckle.")
+    neighbourhood: Length[Radius] = Field(
         default=RADIUS,
-        description="For contrast and largest: how far round each place, in pixels, the worth of a grey level is taken "
+        description="For contrast and largest: how far round each place the worth of a grey level is taken "
         "from. 0 takes it from the whole scene, as the other criteria do.",
     )
     threshold: float | None = Field(
@@ -129,13 +129,15 @@ class Objects(Step):
     maximise: Literal["objects", "pixels"] = Field(
         default="objects", description="For area and integration: what the best threshold gives most of."
     )
-    window: int = Field(default=7, ge=3, le=255, description="For integration: the odd side of the window, in pixels.")
+    window: Length[int] = Field(default=7, ge=3, le=255, description="For integration: the odd side of the window.")
     quorum: float = Field(
         default=0.5, gt=0, le=1, description="For integration: the share of the window that must reach the threshold."
     )
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
+        if self.measures.keys() & {"neighbourhood", "window"}:
+            return self
         for key, criteria in _ONLY_FOR.items():
             if self.criterion not in criteria and getattr(self, key) != type(self).model_fields[key].default:
                 raise ValueError(f"{key} needs the criterion {' or '.join(criteria)}, not {self.criterion}")
@@ -176,29 +178,37 @@ class Objects(Step):
         return _Confined(**vars(super().confine(scene, inside)), whole=scene)
 
     def demand(self, scene: Scene) -> Demand:
-        detector, whole = self.detector(scene), _whole(scene)
-        rules, both = detector.rules, len(self.polarities)
-        # The tree takes 32 bytes a pixel. Worse are thin bars for their runs, and a checkerboard for its objects.
-        pixel_bytes = both * max(42, 20 + 660 / (rules.min_area + 1))
-        scaling = ("histogram",) * (whole.raster.dtype != np.uint8 or self._gauges_noise)
-        pixel_bytes += 14 * bool(scaling and self.side)
-        counting = ("count",) * (self.criterion in ONE_THRESHOLD)
+        passes = [local_histogram(self.side)] * self._is_scaled(scene)
+        passes += [self._counting(scene)] * (self.criterion in ONE_THRESHOLD)
         return Demand(
-            pixel_bytes=pixel_bytes + (whole is not scene) * (8 + whole.raster.layout.pixel_bytes),
-            halo=max(detector.reach, self.side * len(scaling)),
-            task_bytes=3 * HISTOGRAM_BYTES + NODE_BYTES * (GROVE + min(rules.max_area, math.prod(scene.grid.shape))),
-            summary_bytes=HISTOGRAM_BYTES * len(scaling),
+            [*passes, self.searching(scene), *[OVERLAPS] * (self.polarity == "both"), IDS],
             closing_bytes=SORTING_BYTES,
-            passes=(*scaling, *counting, "objects", *("overlaps",) * (both - 1), "ids"),
-            advice=f"lower --max-extent (now {rules.max_extent:,}) or --max-area",
+            advice=f"lower --max-extent (now {self._rules(scene).max_extent:,}) or --max-area",
         )
+
+    def searching(self, scene: Scene, title: str = "objects") -> Pass:
+        detector, whole = self.detector(scene), _whole(scene)
+        # The tree takes 32 bytes a pixel. Worse are thin bars for their runs, and a checkerboard for its objects.
+        pixel_bytes = len(self.polarities) * max(42, 20 + 660 / (detector.rules.min_area + 1))
+        pixel_bytes += 14 * bool(self._is_scaled(scene) and self.side)
+        pixel_bytes += (whole is not scene) * (8 + whole.raster.layout.pixel_bytes)
+        nodes = GROVE + min(detector.rules.max_area, math.prod(scene.grid.shape))
+        return Pass(
+            title, halo=detector.reach, pixel_bytes=pixel_bytes, task_bytes=3 * HISTOGRAM_BYTES + NODE_BYTES * nodes
+        )
+
+    def _counting(self, scene: Scene) -> Pass:
+        return self.searching(scene, "count")
+
+    def _is_scaled(self, scene: Scene) -> bool:
+        return _whole(scene).raster.dtype != np.uint8 or self._gauges_noise
 
     def learn(self, scene: Scene) -> Job[ObjectsModel]:
         scale = yield from scene_scale(_whole(scene), CLIPPED)
         if self.criterion not in ONE_THRESHOLD:
             return ObjectsModel(step=self, scale=scale)
         search = _search(scene, GreyLevels.even(scale), self.detector(scene))
-        outcome = yield Pass("count", partial(tiles.count_tile, search), tiles.add_counts, halo=search.detector.reach)
+        outcome = yield self._counting(scene).doing(partial(tiles.count_tile, search), tiles.add_counts)
         counts, valid = outcome.summary
         if not valid:
             raise no_valid_pixel(scene)
@@ -216,9 +226,8 @@ class Objects(Step):
         return ObjectDetector(self._rules(scene), self.polarities, self.blur, window, self.quorum, slices)
 
     def _rules(self, scene: Scene) -> SelectionRules:
-        ruler = Ruler(scene.grid)
-        least = max(math.ceil(in_pixels(self.min_area, ruler.pixels)), 1)
-        most = max(MAX_AREA, 10 * least) if self.max_area is None else int(in_pixels(self.max_area, ruler.pixels))
+        least = max(self.min_area, 1)
+        most = max(MAX_AREA, 10 * least) if self.max_area is None else self.max_area
         if least > most:
             raise TilestreamError(
                 f"min_area is {least:,} pixels and max_area {most:,}. Lower the one or raise the other."
@@ -300,18 +309,18 @@ class ObjectsModel(Model):
 
     def _find(self, scene: Scene, greys: GreyLevels) -> Job[StepResult]:
         search = _search(scene, greys, self.step.detector(scene, tuple(cut.level for cut in self.cuts.values())))
-        found = yield Pass("objects", partial(tiles.find_tile, search), operator.add, halo=search.detector.reach)
+        found = yield self.step.searching(scene).doing(partial(tiles.find_tile, search), operator.add)
         if not found.summary:
             raise no_valid_pixel(scene)
         records = found.records
         if self.step.polarity == "both":
-            records = (yield Pass("overlaps", partial(tiles.settle_tile, records))).records
+            records = (yield OVERLAPS.doing(partial(tiles.settle_tile, records))).records
         firsts = records.beside("firsts")
         numbering = yield from Numbering.of(records.beside("ids"), partial(tiles.own_counts, records, firsts))
         layer = Layer(label_dtype(numbering.total), "object id, from 1 in the raster order of first pixels", "ids")
         paint = partial(tiles.paint_tile, records, firsts, numbering, layer, greys)
         census = tiles.ObjectCounts(
-            *(yield Pass("ids", paint, tiles.add_counts, {"objects": layer}, publish=True)).summary
+            *(yield IDS.doing(paint, tiles.add_counts, {"objects": layer}, publish=True)).summary
         )
         table = object_table(records, numbering, greys.fine, Ruler(scene.grid))
         return StepResult(self._with(census), self._summary(scene, census), {"objects": table})

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections import defaultdict
+from dataclasses import replace
 from functools import partial
 from typing import Annotated, Any, ClassVar, Literal, NamedTuple, Self
 
@@ -11,20 +12,21 @@ import numpy as np
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from tilestream.drawing.colours import Style, css
-from tilestream.engine.passes import Job, Pass, TileResult, summarise
+from tilestream.engine.passes import Job, TileResult, summarise
 from tilestream.engine.plan import Demand
 from tilestream.errors import TilestreamError, listing, warn
-from tilestream.methods.histogram import HISTOGRAM_BYTES, MAX_BINS, Histogram, count_values, merge_histograms
+from tilestream.methods.histogram import MAX_BINS, Histogram, count_values, merge_histograms
 from tilestream.options.parameters import Paired
 from tilestream.reading.legend import Legend
 from tilestream.reading.scene import Scene
 from tilestream.steps.shared.base import Model, Step, StepResult
-from tilestream.steps.shared.classes import class_counts, require_whole, style_of
-from tilestream.steps.shared.statistics import no_valid_pixel
+from tilestream.steps.shared.classes import HIGHEST_CLASS, class_counts, require_whole, style_of
+from tilestream.steps.shared.statistics import HISTOGRAM, no_valid_pixel
 from tilestream.storage.chunks import Layer, label_dtype
 from tilestream.tiling.raster import Block, Raster
 from tilestream.tiling.window import Window
 
+RELABELLING = replace(HISTOGRAM, title="relabel", pixel_bytes=48)
 GONE = -1
 
 
@@ -101,8 +103,7 @@ class Relabel(Step):
         return ("relabelled",)
 
     def demand(self, scene: Scene) -> Demand:
-        passes = ("classes", "relabel") if self.rest == "keep" else ("relabel",)
-        return Demand(48, task_bytes=3 * HISTOGRAM_BYTES, summary_bytes=HISTOGRAM_BYTES, passes=passes)
+        return Demand([HIGHEST_CLASS] * (self.rest == "keep") + [RELABELLING])
 
     def learn(self, scene: Scene) -> Job[RelabelModel]:
         yield from ()
@@ -142,14 +143,14 @@ class RelabelModel(Model):
         table = _Table.of(step, scene.name)
         kept = 0
         if step.rest == "keep":
-            kept = yield from summarise("classes", scene.raster, table.greatest, max)
+            kept = yield from summarise(HIGHEST_CLASS, scene.raster, table.greatest, max)
         kind: Any = "ids" if step.rest == "keep" and (old.kind == "ids" or kept >= MAX_BINS - 1) else "classes"
         layer = Layer(label_dtype(max(kept, 0, *step._targets)), "class, relabelled", kind)
         paint = partial(_paint, scene.raster, table, layer)
-        outcome = yield Pass("relabel", paint, _RelabelledCounts.merged, {"relabelled": layer}, publish=True)
+        outcome = yield RELABELLING.doing(paint, _RelabelledCounts.merged, {"relabelled": layer}, publish=True)
         counts, used = outcome.summary
         if not counts.total:
-            raise TilestreamError(f"{no_valid_pixel(scene).args[0]} The mapping may also have left none.")
+            raise TilestreamError(f"{no_valid_pixel(scene).message} The mapping may also have left none.")
         if step.mapping and not used:
             warn(f"{scene.name} has none of the classes that the mapping names: {listing(step.mapping)}.")
         legend = step._legend(old, kind)

@@ -83,6 +83,10 @@ class _NodeMerges(NamedTuple):
         return np.stack([own[roots(self.merges, grade)] for own, grade in zip(names, grades, strict=True)])
 
 
+def merging_pass(raster: Raster, levels: int) -> Pass:
+    return Pass("merging", halo=HALO, pixel_bytes=130 + 2 * raster.pixel_bytes + 4 * levels)
+
+
 @dataclass(frozen=True)
 class Merger:
     raster: Raster
@@ -91,7 +95,9 @@ class Merger:
     least: int
 
     def run(self) -> Job[Hierarchy]:
-        tiles = yield Pass("merging", self._in_tile, arrays={"basins": Layer(np.int32)}, halo=HALO)
+        tiles = yield merging_pass(self.raster, len(self.sizes)).doing(
+            self._in_tile, arrays={"basins": Layer(np.int32)}
+        )
         tree = yield from climb("merging", tiles.records.beside("tree"), partial(_frozen, tiles.records), self._in_node)
         return Hierarchy(tiles.arrays["basins"], tiles.records, tree)
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from numbers import Real
 from typing import Annotated, Any, ClassVar, Self, cast
@@ -16,19 +17,19 @@ from tilestream.drawing.svg import Axis, Chart
 from tilestream.engine.passes import Job, Pass, TileResult, summarise
 from tilestream.engine.plan import Demand
 from tilestream.errors import TilestreamError, warn
-from tilestream.geo.ruler import Ruler
 from tilestream.joining.tree import border_pixels
-from tilestream.methods.histogram import HISTOGRAM_BYTES, Histogram, count_values, merge_histograms
+from tilestream.methods.histogram import Histogram, count_values, merge_histograms
 from tilestream.methods.segments.merging import grade_cost, highest_grade
 from tilestream.methods.segments.relief import band_range
-from tilestream.options.parameters import Area, OneOrSeveral, in_pixels
+from tilestream.options.measures import Area
+from tilestream.options.parameters import OneOrSeveral
 from tilestream.reading.scene import Scene
-from tilestream.steps.segments.hierarchy import HALO, Hierarchy, Level, Merger
-from tilestream.steps.segments.table import level_tables
+from tilestream.steps.segments.hierarchy import Hierarchy, Level, Merger, merging_pass
+from tilestream.steps.segments.table import MEASURING, level_tables
 from tilestream.steps.shared.base import Model, Step, StepResult
 from tilestream.steps.shared.regions.ids import RegionIds, TileRegions, number_regions
-from tilestream.steps.shared.statistics import no_valid_pixel
-from tilestream.steps.shared.zones.statistics import TALLY_BYTES, ZoneStatistics
+from tilestream.steps.shared.statistics import HISTOGRAM, no_valid_pixel
+from tilestream.steps.shared.zones.statistics import ZoneStatistics
 from tilestream.steps.shared.zones.table import MaxVertices, Outlining, table_bytes
 from tilestream.storage.chunks import Layer, label_dtype
 from tilestream.tiling.raster import Block
@@ -36,7 +37,7 @@ from tilestream.tiling.window import Window
 
 RANGE_BINS = 4096
 MAX_LEVELS = 8
-PIXEL_BYTES = 130
+NUMBERING, PAINTING = Pass("numbering", reads_input=False), Pass("segments", reads_input=False)
 SEAM_BYTES = 1200
 """For each pixel along a seam: the regions that are frozen behind it, while they are merged."""
 OCTAVES = 64
@@ -50,11 +51,12 @@ class Segments(Step):
 
     size: OneOrSeveral[Area] = Field(
         default=(1000,),
-        description="The mean segment, in pixels or as an area such as 2ha. Several sizes give nested levels.",
+        description="The mean area of a segment. Several sizes give nested levels.",
     )
-    min_size: Area | None = Field(
+    min_area: Area | None = Field(
+        serialization_alias="min_size",
         default=None,
-        description="The least segment, in pixels or as an area. By default 10 pixels, or a tenth of a smaller size.",
+        description="The area of the smallest segment. By default 10 pixels, or a tenth of a smaller size.",
     )
     table: bool = Field(default=True, description="Write each segment's size, shape and the statistics of its bands.")
     polygons: bool = Field(default=True, description="Give the table each segment's outline.")
@@ -71,13 +73,13 @@ class Segments(Step):
     def _is_not_nothing(cls, sizes: Sequence[int | str]) -> Sequence[int | str]:
         if not 1 <= len(sizes) <= MAX_LEVELS:
             raise ValueError(f"should be one size, or up to {MAX_LEVELS}")
-        if not all(in_pixels(size, float) for size in sizes):
+        if not all(float(str(size).removesuffix("m2")) for size in sizes):
             raise ValueError("should be above 0. A comma parts two sizes, so write 1000, and not 1,000")
         return sizes
 
     @property
-    def _sizes(self) -> Sequence[int | str]:
-        return cast(Sequence[int | str], self.size)
+    def _sizes(self) -> Sequence[int]:
+        return cast(Sequence[int], self.size)
 
     def array_names(self) -> tuple[str, ...]:
         return ("segments", *(f"segments_{level}" for level in range(2, len(self._sizes) + 1)))
@@ -92,17 +94,13 @@ class Segments(Step):
         return scene.subset(self.bands) if self.band is None else scene.single(self.band)
 
     def demand(self, scene: Scene) -> Demand:
-        self._in_pixels(scene)
-        levels = len(self._sizes)
+        self._pixel_sizes(scene)
+        passes = [_histogram_pass(scene), merging_pass(scene.raster, len(self._sizes)), *[NUMBERING] * len(self._sizes)]
         return Demand(
-            pixel_bytes=PIXEL_BYTES + 2 * scene.raster.pixel_bytes + 4 * levels,
-            halo=HALO,
-            task_bytes=max(self.table * TALLY_BYTES, 3 * HISTOGRAM_BYTES),
-            summary_bytes=24 * RANGE_BINS * scene.raster.count,
+            [*passes, PAINTING] + [MEASURING] * self.table,
             joining_bytes=SEAM_BYTES * border_pixels(scene.grid.shape),
             closing_bytes=self.table * table_bytes(self.polygons * self.max_vertices),
             side=1024,
-            passes=("histogram", "merging", *["numbering"] * levels, "segments", *["measuring"] * self.table),
             advice="lower --max-vertices" if self.table and self.polygons else "",
         )
 
@@ -112,17 +110,17 @@ class Segments(Step):
     def perform(self, scene: Scene) -> Job[StepResult]:
         model, hierarchy = yield from self._fit(scene)
         findings = yield from model.predict(scene, hierarchy)
-        size, count, pixels = self._in_pixels(scene)[0][0], findings.summary["segments"], hierarchy.census.pixels
+        size, count, pixels = self._pixel_sizes(scene)[0][0], findings.summary["segments"], hierarchy.census.pixels
         if pixels > 2 * size * count:
             warn(
                 f"The mean segment has {pixels / count:,.0f} pixels, and not {size:,}: {scene.name} has too few edges "
-                "for more, or --min-size is too great."
+                "for more, or --min-area is too great."
             )
         return findings
 
     def _fit(self, scene: Scene) -> Job[tuple[SegmentsModel, Hierarchy]]:
-        sizes, least = self._in_pixels(scene)
-        histograms = yield from summarise("histogram", scene.raster, _band_histograms, _merge_bands)
+        sizes, least = self._pixel_sizes(scene)
+        histograms = yield from summarise(_histogram_pass(scene), scene.raster, _band_histograms, _merge_bands)
         if not histograms[0].total:
             raise no_valid_pixel(scene)
         ranges = list(map(band_range, histograms))
@@ -130,15 +128,14 @@ class Segments(Step):
         costs = list(map(grade_cost, hierarchy.census.grades(sizes)))
         return SegmentsModel(step=self, ranges=ranges, costs=costs), hierarchy
 
-    def _in_pixels(self, scene: Scene) -> tuple[list[int], int]:
+    def _pixel_sizes(self, scene: Scene) -> tuple[list[int], int]:
         """The sizes from the finest, and the least size."""
-        ruler = Ruler(scene.grid)
-        sizes = sorted(min(max(round(in_pixels(size, ruler.pixels)), 1), 2**40) for size in self._sizes)
-        least = min(10, sizes[0] // 10) if self.min_size is None else math.ceil(in_pixels(self.min_size, ruler.pixels))
+        sizes = sorted(min(size, 2**40) for size in self._sizes)
+        least = min(10, sizes[0] // 10) if self.min_area is None else self.min_area
         if least > sizes[0]:
             raise TilestreamError(
                 f"The least segment would have {least:,} pixels, and the mean one {sizes[0]:,}. "
-                "Lower --min-size, or raise --size."
+                "Lower --min-area, or raise --size."
             )
         return sizes, least
 
@@ -176,17 +173,17 @@ class SegmentsModel(Model):
 
     def predict(self, scene: Scene, hierarchy: Hierarchy | None = None) -> Job[StepResult]:
         step, names = self.step, self.step.array_names()
-        hierarchy = hierarchy or (yield from Merger(scene.raster, self.ranges, *step._in_pixels(scene)).run())
+        hierarchy = hierarchy or (yield from Merger(scene.raster, self.ranges, *step._pixel_sizes(scene)).run())
         if not (pixels := hierarchy.census.pixels):
             raise no_valid_pixel(scene)
         levels, layers = {}, {}
         for name, level in zip(names, (yield from hierarchy.cut(list(map(highest_grade, self.costs)))), strict=True):
-            ids = yield from number_regions((yield Pass("numbering", partial(_survey, level))).records, 4)
+            ids = yield from number_regions((yield NUMBERING.doing(partial(_survey, level))).records, 4)
             levels[name] = level, ids
             layers[name] = Layer(
                 label_dtype(ids.total), "segment id, from 1 in the raster order of first pixels", "ids"
             )
-        painted = yield Pass("segments", partial(_paint, levels, layers), np.add, layers, publish=True)
+        painted = yield PAINTING.doing(partial(_paint, levels, layers), np.add, layers, publish=True)
         summary: dict[str, Any] = {name: ids.total for name, (_, ids) in levels.items()}
         summary |= {"mean_pixels": round(pixels / summary["segments"], 1), "valid_pixels": pixels}
         model = self.model_copy(update={"by_size": [np.trim_zeros(counts, "b").tolist() for counts in painted.summary]})
@@ -203,6 +200,10 @@ class SegmentsModel(Model):
             sizes, heights = Axis("pixels", 0, len(counts), labels=ticks), Axis("segments", 0, max(counts), whole=True)
             chart = Chart(f"Sizes of {self.step.renamed(name)}", sizes, heights)
             yield chart.bars(np.arange(len(counts) + 1), counts, gap=1)
+
+
+def _histogram_pass(scene: Scene) -> Pass:
+    return replace(HISTOGRAM, summary_bytes=24 * RANGE_BINS * scene.raster.count)
 
 
 def _band_histograms(block: Block) -> list[Histogram]:

@@ -14,12 +14,14 @@ from tilestream.joining.ordering import Rows, save_slabs
 from tilestream.methods.labelling import Runs
 from tilestream.methods.segments import shapes
 from tilestream.steps.shared.zones.runs import Zones
-from tilestream.steps.shared.zones.statistics import ZoneStatistics
+from tilestream.steps.shared.zones.statistics import TALLY_BYTES, ZoneStatistics
 from tilestream.steps.shared.zones.table import Outlining, ZoneTable
 from tilestream.storage.records import Records
 from tilestream.tiling.raster import Raster
 from tilestream.tiling.window import Window
 from tilestream.writing.vectors import Table
+
+MEASURING = Pass("measuring", halo=1, task_bytes=TALLY_BYTES)
 
 
 def level_tables(
@@ -31,7 +33,7 @@ def level_tables(
         _LevelTable(measurer, ids, parent, store.beside(f"level-{number}"), outlining)
         for number, (ids, parent) in enumerate(zip(levels, parents, strict=True))
     ]
-    yield Pass("measuring", partial(_measure, measurer.raster, tables), halo=1)
+    yield MEASURING.doing(partial(_measure, measurer.raster, tables))
     found = []
     for table in tables:
         zone_table = ZoneTable(table.store, table.rows, outlining)

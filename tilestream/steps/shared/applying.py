@@ -37,9 +37,10 @@ def apply(model: Any, source: Any, options: dict[str, Any], masked: bool) -> Lay
             scene = as_scene(source, FitOptions(**options))
         except SeveralTimes as cube:
             dates = [FitOptions(**date.options) for date in cube.dates(options)]
+            model = model.in_pixels(as_scene(source, dates[0]).grid)
             return _on_cube(_Application(model, source, dates, cube.times), masked)
-        application = _Application(model, source, [FitOptions(**options)])
-        with prepared(model.input(scene), model.demand, application.dates[0]) as (engine, fed):
+        application = _Application(model := model.in_pixels(scene.grid), source, [FitOptions(**options)])
+        with prepared(model.input(scene), model, application.dates[0]) as (engine, fed):
             final = engine.run(_until_published(model.predict(fed)))
     arrays = lazy_layers(partial(_arrays, final.work, final.arrays), final.arrays, engine.tiling, fed.grid)
     return application.named(arrays, final.arrays).with_labels(fed.grid, scene.labels, masked)
@@ -51,7 +52,7 @@ def _on_cube(application: _Application, masked: bool) -> Layers:
     scene = as_scene(application.source, options)
     feed = model.input(scene)
     layout = Layout.of_all([raster.layout for raster in feed.rasters])
-    tiling = local_resources(options).plan(scene.grid.shape, layout, demand_of(feed, model.demand)).tiling
+    tiling = local_resources(options).plan(scene.grid.shape, layout, demand_of(feed, model)).tiling
     alone = {"tile": tiling.tile, "workers": 1, "scheduler": "threads", "progress": False}
     layers = _declared(model, feed, options.model_copy(update=alone))
     painters = [
@@ -81,7 +82,7 @@ def _declared(model: Any, real: Input, options: FitOptions) -> dict[str, Layer]:
 
 
 def _published(model: Any, feed: Input, options: FitOptions) -> Pass:
-    with prepared(feed, model.demand, options) as (engine, scene):
+    with prepared(feed, model, options) as (engine, scene):
         return engine.run(_until_published(model.predict(scene)))
 
 
@@ -173,7 +174,7 @@ class _Application:
 
     def _table(self, name: str, options: FitOptions) -> Any:
         model = self.model
-        with prepared(model.input(as_scene(self.source, options)), model.demand, options) as (engine, scene):
+        with prepared(model.input(as_scene(self.source, options)), model, options) as (engine, scene):
             tables = engine.run(model.predict(scene)).tables
             (table,) = (one for own, one in tables.items() if model.step.renamed(own) == name)
             return as_frame(name, table, scene.grid, engine)

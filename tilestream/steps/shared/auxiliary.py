@@ -41,7 +41,7 @@ class AuxiliaryInput:
         except TilestreamError as error:
             missing = isinstance(self.source, str) and self.source.isidentifier() and earlier
             advice = f" Nor does an earlier step make it. {suggestion(self.source, earlier)}" if missing else ""
-            raise TilestreamError(f"{self.parameter}: {error.args[0]}{advice}") from None
+            raise TilestreamError(f"{self.parameter}: {error.message}{advice}") from None
         return self.select(other) if other.grid is scene.grid else on_grid(self.select(other), scene.grid)
 
     def _as_stated(self, source: Any, scene: Scene) -> Scene:

@@ -11,7 +11,7 @@ import os
 from abc import abstractmethod
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, ClassVar, Literal, Protocol, TypeVar, Unpack
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, Protocol, Self, TypeVar, Unpack
 
 from pydantic import ConfigDict, Field, ValidationError, field_validator
 
@@ -20,12 +20,14 @@ from tilestream.drawing.svg import Chart
 from tilestream.engine.passes import Job
 from tilestream.engine.plan import Demand
 from tilestream.errors import TilestreamError, redacted
+from tilestream.geo.grid import Grid
+from tilestream.geo.ruler import Ruler
 from tilestream.messages.wording import brief
 from tilestream.options.keywords import FitKeywords
 from tilestream.options.signatures import Presented, accepts
 from tilestream.reading.options import BandChoice, Mask
 from tilestream.reading.scene import Scene
-from tilestream.steps import named_step, step_class
+from tilestream.steps import STEPS, named_step, step_class
 from tilestream.steps.shared import standalone
 from tilestream.steps.shared.auxiliary import AuxiliaryInput
 from tilestream.steps.shared.inputs import Input
@@ -54,10 +56,6 @@ Fitted = TypeVar("Fitted", covariant=True)
 
 class _Learner(Protocol[Fitted]):
     """Tells a type checker which model a step's `fit` returns."""
-
-    def input(self, scene: Scene) -> Input: ...
-
-    def demand(self, scene: Scene) -> Demand: ...
 
     def learn(self, scene: Scene) -> Job[Fitted]: ...
 
@@ -95,7 +93,7 @@ class Step(BandChoice):
     @accepts(standalone.FitOptions)
     def fit(self: _Learner[Fitted], scene: Any, **options: Unpack[FitKeywords]) -> Fitted:
         """Stream a scene and return the fitted model. The options are those of `Pipeline.run` to read and to run."""
-        return standalone.fit(self.input, self.demand, self.learn, scene, dict(options))
+        return standalone.fit(self, scene, dict(options))
 
     def input(self, scene: Scene, earlier: Collection[str] = ()) -> Input:
         """What it reads of a scene, or of the arrays that earlier steps make."""
@@ -103,7 +101,12 @@ class Step(BandChoice):
 
     @property
     def kind(self) -> str:
-        return type(self).__name__.lower()
+        """Its command. A user's subclass has that of the step which it extends."""
+        return next(name for one in reversed(type(self).__mro__) if (name := one.__name__.lower()) in STEPS)
+
+    def in_pixels(self, grid: Grid) -> Self:
+        """With its lengths and areas as plain numbers, at the grid's centre. The methods below are called on this."""
+        return self.converted(Ruler(grid).pixels)
 
     @abstractmethod
     def array_names(self) -> tuple[str, ...]:
@@ -171,8 +174,14 @@ class Model(Presented):
         file.parent.put(file.name, json.dumps(self.document()).encode())
         file.flush()
 
+    def with_step(self, step: Step) -> Self:
+        return self.model_copy(update={"step": step})
+
+    def in_pixels(self, grid: Grid) -> Self:
+        return self.with_step(self.step.in_pixels(grid))
+
     def document(self) -> dict[str, Any]:
-        fields = self.model_dump(mode="json")
+        fields = self.model_dump(mode="json", by_alias=True)
         for owner, own in ((self, fields), (self.step, fields["step"])):
             for key in self.later & own.keys():
                 if own[key] == type(owner).model_fields[key].default:
@@ -230,7 +239,7 @@ def load_model(path: str | os.PathLike[str]) -> Any:
     except OSError as error:
         raise TilestreamError(f"Cannot read the model {path}: {error.strerror}.") from None
     except TilestreamError as error:
-        raise TilestreamError(f"Cannot use the model {path}. {error}") from None
+        raise TilestreamError(f"Cannot use the model {path}. {error.message}") from None
     except (ValueError, RecursionError):
         raise TilestreamError(f"{path} is no tilestream model: it is not JSON.") from None
 

@@ -5,11 +5,13 @@ from typing import Any
 import numpy as np
 
 from tilestream.drawing.colours import Style
+from tilestream.engine.passes import Pass
 from tilestream.errors import TilestreamError
 from tilestream.methods.histogram import Histogram
 from tilestream.reading.legend import Legend
 from tilestream.reading.scene import Scene
 
+HIGHEST_CLASS = Pass("classes")
 MAX_LISTED = 256
 """With more classes than this, the summary does not count each."""
 

@@ -53,7 +53,7 @@ class ValueSummary(NamedTuple):
 
     def summary(self, scene: Scene, layer: Layer) -> dict[str, Any]:
         if not self.pixels:
-            raise TilestreamError(f"{no_valid_pixel(scene).args[0]} A result that is no finite number is nodata too.")
+            raise TilestreamError(f"{no_valid_pixel(scene).message} A result that is no finite number is nodata too.")
         if self.clashes:
             warn(
                 f"{self.clashes:,} pixels have the value {layer.nodata}, which marks nodata in their type. "

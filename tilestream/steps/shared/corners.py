@@ -3,6 +3,7 @@
 rioxarray takes every coordinate for a pixel's centre, so these get an accessor that knows better.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import xarray as xr
@@ -10,7 +11,6 @@ from affine import Affine
 from rioxarray.raster_array import RasterArray
 from rioxarray.raster_dataset import RasterDataset
 from rioxarray.rioxarray import XRasterBase
-from xarray.core.extensions import _CachedAccessor
 
 from tilestream.geo.grid import Bounds, Grid
 from tilestream.geo.labels import CORNERS
@@ -36,9 +36,24 @@ def placed(found: Any) -> Any:
     return array
 
 
+def _accessor(make: Callable[[Any], Any]) -> Any:
+    """`rio` for one class, kept in its slot `_rio`. xarray registers an accessor only for all classes at once."""
+
+    def rio(layers: Any) -> Any:
+        if not hasattr(layers, "_rio"):
+            layers._rio = make(layers)
+        return layers._rio
+
+    return property(rio)
+
+
 class _ByCorners(XRasterBase):
+    def __init__(self, layers: Any) -> None:
+        super().__init__(layers)
+        self.layers = layers
+
     def transform(self, recalc: bool = False) -> Affine:
-        array: Any = next(iter(self._obj.values())) if isinstance(self._obj, xr.Dataset) else self._obj
+        array: Any = next(iter(self.layers.values())) if isinstance(self.layers, xr.Dataset) else self.layers
         return place_of(array, self.y_dim, self.x_dim).grid.transform
 
     def bounds(self, *, recalc: bool = False) -> Bounds:
@@ -46,7 +61,7 @@ class _ByCorners(XRasterBase):
 
     def write_crs(self, *args: Any, **options: Any) -> Any:
         """rioxarray makes the grid mapping anew."""
-        cornered, written = _has_corners(self._obj), super().write_crs(*args, **options)
+        cornered, written = _has_corners(self.layers), super().write_crs(*args, **options)
         return marked(written) if cornered else written
 
 
@@ -61,9 +76,9 @@ class _DatasetByCorners(_ByCorners, RasterDataset):
 
 
 class _CornerArray(xr.DataArray):
-    __slots__ = ()
+    __slots__ = ("_rio",)
 
-    rio = _CachedAccessor("rio", _ArrayByCorners)
+    rio = _accessor(_ArrayByCorners)
 
 
-DATASET_RIO = _CachedAccessor("rio", lambda own: (_DatasetByCorners if _has_corners(own) else RasterDataset)(own))
+DATASET_RIO = _accessor(lambda own: (_DatasetByCorners if _has_corners(own) else RasterDataset)(own))

@@ -86,15 +86,17 @@ class Input:
 
     @property
     def rasters(self) -> list[Raster]:
-        """Those that come from outside the run, and so may need staging. Vectors stay what they are."""
-        others = [scene for scene in self.outside.values() if scene.form != "vector"]
+        """Those that come from outside the run, and so may be cached. Vectors stay what they are."""
+        masks = [self.outside_mask] if self.outside_mask and not self.confined else []
+        others = [scene for scene in (*self.outside.values(), *masks) if scene.form != "vector"]
         return [scene.raster for scene in [self.scene] * (self.step.source is None) + others]
 
-    def staged(self, copies: Mapping[Raster, Raster]) -> Input:
+    def cached(self, copies: Mapping[Raster, Raster]) -> Input:
         def copy(scene: Scene) -> Scene:
             return replace(scene, raster=copies.get(scene.raster, scene.raster))
 
-        return replace(self, scene=copy(self.scene), outside={key: copy(one) for key, one in self.outside.items()})
+        outside, mask = {key: copy(one) for key, one in self.outside.items()}, self.outside_mask
+        return replace(self, scene=copy(self.scene), outside=outside, outside_mask=mask and copy(mask))
 
     def resolve(self, arrays: Mapping[str, Raster], legends: Mapping[str, Legend | None] | None = None) -> Scene:
         """The scene that the step works on, given the earlier steps' arrays."""

@@ -45,7 +45,7 @@ class Tables(Protocol):
 class Layers(xr.Dataset):
     """Lazy arrays with the scene's own coordinates. It is an xarray Dataset, with one method more."""
 
-    __slots__ = ()
+    __slots__ = ("_rio",)
 
     rio = corners.DATASET_RIO
 

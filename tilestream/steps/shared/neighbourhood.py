@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Annotated, Any, NamedTuple
 
@@ -20,7 +20,7 @@ from tilestream.methods.histogram import Histogram, merge_histograms
 from tilestream.methods.levels import FINE_TOP, Scale, fits_levels
 from tilestream.methods.neighbourhood import REACH, contrasts, interpolate, level_steps
 from tilestream.reading.scene import Scene
-from tilestream.steps.shared.statistics import block_histogram, no_valid_pixel
+from tilestream.steps.shared.statistics import HISTOGRAM, block_histogram, no_valid_pixel
 from tilestream.storage.records import Records
 from tilestream.tiling.raster import Raster
 from tilestream.tiling.window import Window
@@ -102,13 +102,18 @@ class GreyLevels(NamedTuple):
         return cls(scale, scale)
 
 
+def local_histogram(side: int) -> Pass:
+    """The histogram's pass, which also measures cells of this side."""
+    return replace(HISTOGRAM, halo=side)
+
+
 def local_grey_levels(
     scene: Scene, side: int, sigma: float, tail: float = 0.001, always: bool = False
 ) -> Job[GreyLevels]:
     """Grey levels that follow the neighbourhood. Values that are 256 levels already stay so, unless `always`."""
     if scene.raster.dtype == np.uint8 and not always:
         return GreyLevels.even(Scale())
-    outcome = yield Pass("histogram", partial(_measure_tile, scene.raster, side), merge_histograms, halo=side)
+    outcome = yield local_histogram(side).doing(partial(_measure_tile, scene.raster, side), merge_histograms)
     histogram: Histogram = outcome.summary
     if not histogram.total:
         raise no_valid_pixel(scene)

@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
 from typing import Any
 
 from tilestream.engine.cache_plan import plan_run
-from tilestream.engine.passes import Job, Result
 from tilestream.engine.plan import Demand
 from tilestream.engine.resources import Running, acquire
 from tilestream.engine.runner import Engine
@@ -21,51 +19,51 @@ from tilestream.steps.shared.inputs import Input
 from tilestream.storage.folder import Folder, Lease
 from tilestream.tiling.raster import Layout, Raster
 
-Feed = Callable[[Scene], Input]
-Need = Callable[[Scene], Demand]
-
 
 class FitOptions(Reading, Running):
     pass
 
 
 @noting_guesses()
-def fit(read: Feed, need: Need, learn: Callable[[Scene], Job[Result]], source: Any, given: dict[str, Any]) -> Result:
+def fit(step: Any, source: Any, given: dict[str, Any]) -> Any:
     options = FitOptions(**given)
-    feed = read(as_scene(source, options))
-    if not feed.step.categorical and options.nodata is None:
+    feed = step.input(as_scene(source, options))
+    if not step.categorical and options.nodata is None:
         warn_of_collar(feed.scene)
-    with prepared(feed, need, options) as (engine, scene):
-        return engine.run(learn(scene))
+    measured = step.in_pixels(feed.scene.grid)
+    with prepared(feed, measured, options) as (engine, scene):
+        return engine.run(measured.learn(scene)).with_step(step)
 
 
-def demand_of(feed: Input, need: Need) -> Demand:
+def demand_of(feed: Input, stage: Any) -> Demand:
+    """That of a step or a model, with what its mask takes."""
     scene = feed.resolve({})
-    demand, masking = need(scene), scene.raster.layout.pixel_bytes - feed.scene.raster.layout.pixel_bytes
-    return replace(demand, pixel_bytes=demand.pixel_bytes + masking)
+    return stage.demand(scene).plus(scene.raster.layout.pixel_bytes - feed.scene.raster.layout.pixel_bytes)
 
 
 @contextmanager
-def prepared(feed: Input, need: Need, options: FitOptions) -> Iterator[tuple[Engine, Scene]]:
-    with temporary_engine(feed.rasters, demand_of(feed, need), options) as (engine, staged):
-        yield engine, feed.staged(dict(zip(feed.rasters, staged, strict=True))).resolve({})
+def prepared(feed: Input, stage: Any, options: FitOptions) -> Iterator[tuple[Engine, Scene]]:
+    with temporary_engine(feed.rasters, demand_of(feed, stage), options) as (engine, cached):
+        yield engine, feed.cached(dict(zip(feed.rasters, cached, strict=True))).resolve({})
 
 
 @contextmanager
 def temporary_engine(
     rasters: Sequence[Raster], demand: Demand, options: Running
 ) -> Iterator[tuple[Engine, list[Raster]]]:
-    """An engine planned for some rasters on one grid, and those rasters, staged if they need it."""
+    """An engine planned for some rasters on one grid, and those rasters as they are read through its cache."""
     with acquire(options) as resources:
         lease, layout = Lease(Folder.temporary(options.scratch)), Layout.of_all([raster.layout for raster in rasters])
         plan = plan_run(resources, rasters, layout, demand, lease.folder)
-        scheduler, keeping = resources.scheduler(plan), plan.keeping.begun(lease)
+        scheduler, cache = resources.scheduler(plan), plan.cache.opened(lease)
         lease.acquire()
         with reading_within(plan.cache_bytes, scheduler) as guard:
-            engine = Engine(plan.tiling, scheduler, lease, guard, progress=options.progress, keeping=keeping)
+            engine = Engine(plan.tiling, scheduler, lease, guard, progress=options.progress, cache=cache)
             try:
-                yield engine, engine.staged(rasters, plan.staging)
+                cached = engine.cached(rasters, plan.staging)
+                yield engine, [cached[raster] for raster in rasters]
             except BaseException:
                 lease.folder.remove()
                 raise
-            keeping.folder.remove()
+            finally:
+                cache.close()

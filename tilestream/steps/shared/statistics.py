@@ -6,12 +6,14 @@ import numpy as np
 from pydantic import BaseModel
 
 from tilestream.drawing.svg import Axis, Chart
-from tilestream.engine.passes import Job, summarise
+from tilestream.engine.passes import Job, Pass, summarise
 from tilestream.errors import TilestreamError
-from tilestream.methods.histogram import Histogram, count_values, merge_histograms
+from tilestream.methods.histogram import HISTOGRAM_BYTES, Histogram, count_values, merge_histograms
 from tilestream.methods.levels import Scale
 from tilestream.reading.scene import Scene
 from tilestream.tiling.raster import Block
+
+HISTOGRAM = Pass("histogram", task_bytes=3 * HISTOGRAM_BYTES, summary_bytes=HISTOGRAM_BYTES)
 
 
 class Counts(BaseModel, frozen=True, allow_inf_nan=False):
@@ -64,7 +66,7 @@ def no_valid_pixel(scene: Scene) -> NoValidPixel:
 
 def scene_histogram(scene: Scene) -> Job[Histogram]:
     """The histogram of the valid pixels of all the scene's bands together."""
-    histogram = yield from summarise("histogram", scene.raster, block_histogram, merge_histograms)
+    histogram = yield from summarise(HISTOGRAM, scene.raster, block_histogram, merge_histograms)
     if not histogram.total:
         raise no_valid_pixel(scene)
     return histogram

@@ -26,8 +26,10 @@ from tilestream.storage.records import Records
 from tilestream.tiling.raster import Raster
 from tilestream.tiling.window import Shape, Window
 
-SIEVE_BYTES = LABEL_BYTES + 150
-"""For each pixel, if each is a patch of its own."""
+
+def patches_pass(halo: int) -> Pass:
+    """At worst each pixel is a patch of its own."""
+    return Pass("patches", halo=max(halo, 1), pixel_bytes=LABEL_BYTES + 182)
 
 
 def joining_bytes(shape: Shape) -> int:
@@ -71,7 +73,7 @@ class PatchSieve:
     def applied(self, classes: Raster, halo: int) -> Job[Sieved]:
         """`classes` is unsigned, and has its type's greatest value where it is not valid."""
         layer = Layer(classes.dtype)
-        outcome = yield Pass("patches", partial(self._draft, classes), arrays={"draft": layer}, halo=halo)
+        outcome = yield patches_pass(halo).doing(partial(self._draft, classes), arrays={"draft": layer})
         records = outcome.records
         tree = yield from climb("joining", records.beside("verdicts"), partial(_passed_up, records), self._join)
         return Sieved(outcome.arrays["draft"], records, (yield from descend(tree, _share)))

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import ClassVar, NamedTuple
 
@@ -14,16 +14,16 @@ from tilestream.drawing.colours import Style, css
 from tilestream.engine.passes import Job, Pass, TileResult, summarise
 from tilestream.engine.plan import Demand
 from tilestream.errors import TilestreamError
-from tilestream.geo.ruler import Ruler
-from tilestream.methods.histogram import HISTOGRAM_BYTES, MAX_BINS, Histogram, count_values, merge_histograms
+from tilestream.methods.histogram import MAX_BINS, Histogram, count_values, merge_histograms
 from tilestream.methods.majority import MAX_RADIUS, majority
-from tilestream.options.parameters import Area, Connectivity, in_pixels
+from tilestream.options.measures import Area, Length
+from tilestream.options.parameters import Connectivity
 from tilestream.reading.legend import Legend
 from tilestream.reading.scene import Scene
 from tilestream.steps.shared.base import Model, Step, StepResult
-from tilestream.steps.shared.classes import class_counts, require_whole, style_of
-from tilestream.steps.shared.statistics import no_valid_pixel
-from tilestream.steps.smooth.sieve import SIEVE_BYTES, PatchSieve, joining_bytes
+from tilestream.steps.shared.classes import HIGHEST_CLASS, class_counts, require_whole, style_of
+from tilestream.steps.shared.statistics import HISTOGRAM, no_valid_pixel
+from tilestream.steps.smooth.sieve import PatchSieve, joining_bytes, patches_pass
 from tilestream.storage.chunks import Layer, label_dtype
 from tilestream.tiling.raster import Block, Raster
 from tilestream.tiling.window import Window
@@ -34,11 +34,11 @@ class Smooth(Step):
 
     categorical: ClassVar[bool] = True
 
-    radius: int = Field(
+    radius: Length[int] = Field(
         default=2, ge=0, le=MAX_RADIUS, description="The pixels within this distance vote: 2 is 5 by 5, and 0 no vote."
     )
     min_area: Area = Field(
-        default=1, description="After the vote, smaller patches join a neighbour. In pixels, or such as 400m2 or 2ha."
+        default=1, description="After the vote, smaller patches join a neighbour. This is the minimum mapping unit."
     )
     connectivity: Connectivity = Field(
         default=8, description="8 makes one patch of pixels that meet at a corner; 4 only of those that share a side."
@@ -55,18 +55,15 @@ class Smooth(Step):
         return super().select(scene)
 
     def least(self, scene: Scene) -> int:
-        return min(math.ceil(in_pixels(self.min_area, Ruler(scene.grid).pixels)), scene.raster.frame.pixels + 1)
+        return min(self.min_area, scene.raster.frame.pixels + 1)
 
     def demand(self, scene: Scene) -> Demand:
         sieves = self.least(scene) > 1
-        return Demand(
-            pixel_bytes=32 + sieves * SIEVE_BYTES,
-            halo=max(self.radius, sieves),
-            task_bytes=3 * HISTOGRAM_BYTES,
-            summary_bytes=HISTOGRAM_BYTES,
-            joining_bytes=sieves * joining_bytes(scene.grid.shape),
-            passes=("classes", *["patches"] * sieves, "smooth"),
-        )
+        passes = [HIGHEST_CLASS, *[patches_pass(self.radius)] * sieves, self.smoothing(sieves)]
+        return Demand(passes, joining_bytes=sieves * joining_bytes(scene.grid.shape))
+
+    def smoothing(self, sieved: bool) -> Pass:
+        return replace(HISTOGRAM, title="smooth", halo=0 if sieved else self.radius, pixel_bytes=32)
 
     def learn(self, scene: Scene) -> Job[SmoothModel]:
         yield from ()
@@ -84,7 +81,7 @@ class SmoothModel(Model):
 
     def predict(self, scene: Scene) -> Job[StepResult]:
         step, least = self.step, self.step.least(scene)
-        highest = yield from summarise("classes", scene.raster, partial(_highest, scene.name), max)
+        highest = yield from summarise(HIGHEST_CLASS, scene.raster, partial(_highest, scene.name), max)
         if highest < 0:
             raise no_valid_pixel(scene)
         legend = scene.legend or _plain_legend(scene.palette, highest)
@@ -93,8 +90,10 @@ class SmoothModel(Model):
         classes: Callable[[Window], np.ndarray] = partial(_values, voted)
         if least > 1:
             classes = (yield from PatchSieve(least, step.connectivity).applied(voted, step.radius)).values
-        paint, halo = partial(_paint, scene.raster, classes), step.radius * (least <= 1)
-        outcome = yield Pass("smooth", paint, _SmoothedCounts.merged, {"smoothed": layer}, publish=True, halo=halo)
+        paint = partial(_paint, scene.raster, classes)
+        outcome = yield step.smoothing(least > 1).doing(
+            paint, _SmoothedCounts.merged, {"smoothed": layer}, publish=True
+        )
         summary = class_counts(outcome.summary.classes, legend) | {"changed": outcome.summary.changed}
         return StepResult(SmoothModel(step=step, legend=legend), summary)
 

@@ -16,7 +16,7 @@ from tilestream.messages.wording import brief
 from tilestream.methods.histogram import Histogram, count_values, merge_histograms
 from tilestream.methods.threshold.classes import classify, entropy
 from tilestream.reading.scene import Scene
-from tilestream.steps.shared.statistics import block_histogram, no_valid_pixel
+from tilestream.steps.shared.statistics import HISTOGRAM, block_histogram, no_valid_pixel
 from tilestream.storage.chunks import label_dtype
 from tilestream.tiling.raster import Block
 
@@ -61,7 +61,7 @@ def cut_at(scene: Scene, given: Sequence[float]) -> Job[tuple[Histogram, Partiti
     """The classes are counted beside the histogram, since one of its bins may straddle a threshold."""
     thresholds = _as_stored(given, scene)
     cuts = as_pixels(thresholds, scene.raster.dtype)
-    histogram, counts = yield from summarise("histogram", scene.raster, partial(_tally, cuts), _merged)
+    histogram, counts = yield from summarise(HISTOGRAM, scene.raster, partial(_tally, cuts), _merged)
     if not histogram.total:
         raise no_valid_pixel(scene)
     if np.count_nonzero(counts) == 1:

@@ -17,14 +17,14 @@ from tilestream.engine.passes import Job, Pass, TileResult
 from tilestream.engine.plan import Demand
 from tilestream.errors import TilestreamError, warn
 from tilestream.messages.wording import brief
-from tilestream.methods.histogram import HISTOGRAM_BYTES, MAX_BINS, Histogram
+from tilestream.methods.histogram import MAX_BINS, Histogram
 from tilestream.methods.optimal import Optima, best_partitions
 from tilestream.methods.threshold.arifin import LevelMerges, merge_levels
 from tilestream.methods.threshold.classes import KNEE_CLASSES, classify, knee
 from tilestream.options.parameters import Several
 from tilestream.reading.scene import Scene
 from tilestream.steps.shared.base import Model, Step, StepResult
-from tilestream.steps.shared.statistics import Counts, scene_histogram
+from tilestream.steps.shared.statistics import HISTOGRAM, Counts, scene_histogram
 from tilestream.steps.threshold.charts import threshold_charts
 from tilestream.steps.threshold.partition import Partition, as_pixels, class_sizes, cut_at
 from tilestream.storage.chunks import Layer, label_dtype
@@ -73,13 +73,10 @@ class Threshold(Step):
         return "classes", *(f"picture_{count}" for count in dict.fromkeys(self.pictures))
 
     def demand(self, scene: Scene) -> Demand:
-        return Demand(
-            pixel_bytes=max(scene.raster.pixel_bytes, 2 + 4 * len(self.pictures)),
-            task_bytes=3 * HISTOGRAM_BYTES,
-            summary_bytes=HISTOGRAM_BYTES,
-            solve_bytes=(2 * self._most_classes() + 200) * MAX_BINS,
-            passes=("histogram", "classes"),
-        )
+        return Demand([HISTOGRAM, self.classifying(scene)], solve_bytes=(2 * self._most_classes() + 200) * MAX_BINS)
+
+    def classifying(self, scene: Scene) -> Pass:
+        return Pass("classes", pixel_bytes=max(scene.raster.pixel_bytes, 2 + 4 * len(self.pictures)))
 
     def learn(self, scene: Scene) -> Job[ThresholdModel]:
         own = None
@@ -170,7 +167,7 @@ class ThresholdModel(Model):
             layers[name] = Layer(np.float32, f"the mean of each pixel's class, of {count}")
             palettes[name] = _palette(partition.thresholds, np.array(partition.means), layers[name])
         paint = partial(_paint, scene.raster, palettes, classes * recount)
-        outcome = yield Pass("classes", paint, np.add if recount else None, layers, publish=True)
+        outcome = yield self.step.classifying(scene).doing(paint, np.add if recount else None, layers, publish=True)
         summary: dict[str, Any] = {"band": scene.bands[0].label or "1", "classes": classes}
         sigma = self.sigmas[classes - 1] if self.step.thresholds is None else self.partition.sigma(self.sigmas[0])
         summary |= {"sigma": sigma} | self.partition.model_dump()

@@ -1,7 +1,7 @@
 """The first stage of `Urban`: the ridges of a scene's gradient with their strength, and the edges among them."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple, Self
 
@@ -14,7 +14,7 @@ from tilestream.methods.histogram import Histogram, count_values, merge_histogra
 from tilestream.methods.labelling import Runs, paint
 from tilestream.methods.levels import FINE_TOP, Scale
 from tilestream.methods.neighbourhood import contrasts, pool
-from tilestream.methods.urban.ants import OBJECTIVE_UNIT, ColonyRules, run_colony
+from tilestream.methods.urban.ants import COLONY_BYTES, OBJECTIVE_UNIT, ColonyRules, run_colony
 from tilestream.methods.urban.ridges import (
     MAX_STRENGTH,
     MIN_THRESHOLD,
@@ -34,7 +34,7 @@ from tilestream.reading.bands import RGB
 from tilestream.reading.scene import Scene
 from tilestream.steps.shared.neighbourhood import Field, GreyLevels, with_cells
 from tilestream.steps.shared.regions.components import Labelled, join_regions
-from tilestream.steps.shared.statistics import no_valid_pixel
+from tilestream.steps.shared.statistics import HISTOGRAM, no_valid_pixel
 from tilestream.storage.chunks import Layer
 from tilestream.storage.records import Records
 from tilestream.tiling.raster import Block, Raster
@@ -44,6 +44,7 @@ RIDGES = Layer(np.uint16, "the strength of a ridge, 0 off ridges; its normal in 
 PHEROMONE = Layer(np.float32, "the most pheromone of any channel")
 NORMALS = Layer(np.uint8, "the normal of an edge in degrees")
 NO_EDGE = 254
+LINKING, EDGES = Pass("linking", reads_input=False), Pass("edges", reads_input=False)
 
 
 @dataclass(frozen=True)
@@ -75,6 +76,14 @@ class EdgeDetector:
     @property
     def halo(self) -> int:
         return blur_radius(self.sigma) + 1 + max(self.rules.reach if self.rules else 0, self.margin)
+
+    @property
+    def detecting(self) -> Pass:
+        """Its halo is a mean of the sides: a tile's cells reach out on two only."""
+        title, pixel_bytes = ("ants", 60 + COLONY_BYTES) if self.rules else ("gradient", 60)
+        return replace(
+            HISTOGRAM, title=title, halo=self.halo + self.side // 2, pixel_bytes=pixel_bytes + 50 * self.walls
+        )
 
 
 class EdgeStrengths(NamedTuple):
@@ -117,8 +126,7 @@ def survey(scene: Scene, greys: GreyLevels, detector: EdgeDetector) -> Job[EdgeS
     # The bands of deeper data have gains of their own, so what is green there cannot be told.
     leafy = detector.walls and greys.fine == Scale() and tuple(band.role for band in scene.bands) == RGB
     work = partial(_survey_tile, scene.raster, greys, detector, leafy)
-    title = "ants" if detector.rules else "gradient"
-    outcome = yield Pass(title, work, _merge, detector.layers, halo=detector.halo + detector.side)
+    outcome = yield detector.detecting.doing(work, _merge, detector.layers)
     strengths, objective = outcome.summary
     if not strengths.total:
         raise no_valid_pixel(scene)
@@ -130,10 +138,10 @@ def survey(scene: Scene, greys: GreyLevels, detector: EdgeDetector) -> Job[EdgeS
 
 def link_edges(ridges: Raster, threshold: float | LocalThreshold, hysteresis: float) -> Job[tuple[Raster, int]]:
     """Hysteresis: the weak ridges that lead to a strong one, however far off. Returns their `NORMALS` and number."""
-    linked = yield Pass("linking", partial(_link_tile, ridges, threshold, hysteresis), arrays={"hopeful": NORMALS})
+    linked = yield LINKING.doing(partial(_link_tile, ridges, threshold, hysteresis), arrays={"hopeful": NORMALS})
     wholes = yield from join_regions(linked.records, 8, partial(_border, linked.records))
     work = partial(_edge_tile, linked.arrays["hopeful"], linked.records, wholes)
-    outcome = yield Pass("edges", work, np.add, {"normals": NORMALS})
+    outcome = yield EDGES.doing(work, np.add, {"normals": NORMALS})
     return outcome.arrays["normals"], int(outcome.summary)
 
 

@@ -13,7 +13,7 @@ from tilestream.joining.cells import cells_of
 from tilestream.joining.ordering import Rows
 from tilestream.joining.sorting import FromTiles
 from tilestream.methods.urban import stitching
-from tilestream.methods.urban.hough import MARGIN, SEGMENT, Voting, find_segments
+from tilestream.methods.urban.hough import MARGIN, SEGMENT, HoughBuffers, Voting, find_segments
 from tilestream.steps.urban.joining import join_segments
 from tilestream.storage.records import Records
 from tilestream.tiling.raster import Raster
@@ -46,13 +46,13 @@ class Lines:
         yield {"key": stitching.order_keys(lines, shape, self.voting), "line": lines}
 
 
-def hough_halo(voting: Voting) -> int:
-    return voting.cell + MARGIN
+def hough_pass(voting: Voting) -> Pass:
+    return Pass("hough", halo=voting.cell + MARGIN, task_bytes=HoughBuffers.of(voting).nbytes, reads_input=False)
 
 
 def find_lines(normals: Raster, voting: Voting) -> Job[tuple[Lines, Records]]:
     """The lines among the edges, and for each tile those that may cross it."""
-    outcome = yield Pass("hough", partial(_vote_tile, normals, voting), halo=hough_halo(voting))
+    outcome = yield hough_pass(voting).doing(partial(_vote_tile, normals, voting))
     crossing, count, lengths = yield from join_segments(outcome.records, voting)
     return Lines(crossing, voting, count, lengths), crossing
 

@@ -14,11 +14,11 @@ from tilestream.drawing.svg import Chart
 from tilestream.engine.passes import Job, Pass, TileResult
 from tilestream.engine.plan import Demand
 from tilestream.joining.seams import seam_bytes
-from tilestream.methods.histogram import HISTOGRAM_BYTES
 from tilestream.methods.levels import Scale
-from tilestream.methods.urban.ants import COLONY_BYTES, ColonyRules, attractiveness
-from tilestream.methods.urban.hough import HoughBuffers, Voting
+from tilestream.methods.urban.ants import ColonyRules, attractiveness
+from tilestream.methods.urban.hough import Voting
 from tilestream.methods.urban.ridges import edge_threshold
+from tilestream.options.measures import Length
 from tilestream.reading.bands import RGB
 from tilestream.reading.scene import Scene
 from tilestream.steps.shared.base import Model, Step, StepResult
@@ -28,11 +28,14 @@ from tilestream.steps.shared.neighbourhood import (
     Radius,
     cell_side,
     local_grey_levels,
+    local_histogram,
     scene_wide_unless_stated,
 )
 from tilestream.steps.shared.statistics import scene_scale
 from tilestream.steps.urban.charts import urban_charts
 from tilestream.steps.urban.edges import (
+    EDGES,
+    LINKING,
     NO_EDGE,
     PHEROMONE,
     EdgeDetector,
@@ -42,12 +45,13 @@ from tilestream.steps.urban.edges import (
     survey,
 )
 from tilestream.steps.urban.joining import joining_bytes
-from tilestream.steps.urban.lines import draw_tile, find_lines, hough_halo
+from tilestream.steps.urban.lines import draw_tile, find_lines, hough_pass
 from tilestream.storage.chunks import Layer
 from tilestream.storage.records import Records
 from tilestream.tiling.raster import Raster
 from tilestream.tiling.window import Window
 
+LINES = Pass("lines", reads_input=False)
 LAYERS = {
     "edges": Layer(np.uint8, "1 on an edge", "mask"),
     "lines": Layer(np.uint8, "1 on a straight line", "mask"),
@@ -63,7 +67,7 @@ class Urban(Step):
     edges: Literal["ants", "canny"] = Field(
         default="ants", description="The edge detector: the paper's ant colony, or Canny's method, which is quicker."
     )
-    blur: float = Field(default=1.0, ge=0, le=20, description="The sigma of the Gaussian blur before all else.")
+    blur: Length[float] = Field(default=1.0, ge=0, le=20, description="The sigma of the Gaussian blur before all else.")
     strictness: float = Field(
         default=2.0,
         gt=0,
@@ -77,9 +81,9 @@ class Urban(Step):
         description="In place of strictness: the strength that an edge must reach somewhere, in grey levels a pixel. "
         "It holds for the whole scene, on one scale of levels.",
     )
-    neighbourhood: Radius = Field(
+    neighbourhood: Length[Radius] = Field(
         default=RADIUS,
-        description="How far round each place, in pixels, its threshold and grey levels are taken from. 0 takes them "
+        description="How far round each place its threshold and grey levels are taken from. 0 takes them "
         "from the whole scene.",
     )
     hysteresis: float = Field(
@@ -107,12 +111,12 @@ class Urban(Step):
     seed: int = Field(default=0, ge=0, lt=2**24, description="The seed of the ants' random numbers.")
     pheromone: bool = Field(default=False, description="Also write the array pheromone.")
 
-    min_length: float = Field(default=10.0, ge=2, description="The length of the shortest line, in pixels.")
-    max_gap: int = Field(default=2, ge=0, le=64, description="The most missing pixels in a row that a line bridges.")
+    min_length: Length[float] = Field(default=10.0, ge=2, description="The length of the shortest line.")
+    max_gap: Length[int] = Field(default=2, ge=0, le=64, description="The longest gap that a line bridges.")
     min_votes: int = Field(default=5, ge=2, le=1000, description="The votes that a line needs in a cell.")
     theta_step: float = Field(default=1.0, ge=0.1, le=15, description="The step of the votes' angle, in degrees.")
-    rho_step: float = Field(default=1.0, ge=0.5, le=32, description="The step of the votes' distance, in pixels.")
-    cell: int = Field(default=64, ge=16, le=224, description="The side of the cells in which pixels vote.")
+    rho_step: Length[float] = Field(default=1.0, ge=0.5, le=32, description="The step of the votes' distance.")
+    cell: Length[int] = Field(default=64, ge=16, le=224, description="The side of the cells in which pixels vote.")
 
     @model_validator(mode="after")
     def _fits_together(self) -> Self:
@@ -120,6 +124,8 @@ class Urban(Step):
             raise ValueError("Only the ants lay pheromone. Leave out pheromone, or set edges to ants")
         if self.threshold is not None and self.strictness != type(self).model_fields["strictness"].default:
             raise ValueError("Give strictness or threshold, not both")
+        if self.measures:
+            return self
         if self.threshold is not None and self.neighbourhood not in (0, RADIUS):
             raise ValueError("A threshold holds for the whole scene. Give it or a neighbourhood, not both")
         if self.max_gap >= self.cell:
@@ -158,15 +164,11 @@ class Urban(Step):
 
     def demand(self, scene: Scene) -> Demand:
         ants, shape = self.edges == "ants", scene.grid.shape
-        scaling = ("histogram",) if scene.raster.dtype != np.uint8 else ()
+        scaling = [local_histogram(self.detector.side // 2)] * (scene.raster.dtype != np.uint8)
         return Demand(
-            pixel_bytes=60 + COLONY_BYTES * ants + 50 * self.walls,
-            halo=max(self.detector.halo + self.detector.side // 2, hough_halo(self.voting)),
-            task_bytes=3 * HISTOGRAM_BYTES + HoughBuffers.of(self.voting).nbytes,
-            summary_bytes=HISTOGRAM_BYTES,
+            [*scaling, self.detector.detecting, LINKING, EDGES, hough_pass(self.voting), LINES],
             joining_bytes=max(seam_bytes(shape, 4), joining_bytes(shape, self.voting)),
             side=1024,
-            passes=(*scaling, "ants" if ants else "gradient", "linking", "edges", "hough", "lines"),
             advice="lower --iterations" if ants else "",
         )
 
@@ -222,7 +224,7 @@ class UrbanModel(Model):
         normals, edge_pixels = yield from link_edges(found.ridges, local or self.threshold, self.step.hysteresis)
         lines, crossing = yield from find_lines(normals, self.step.voting)
         layers = {name: LAYERS[name] for name in self.step.array_names()}
-        yield Pass("lines", partial(_paint, normals, crossing, found.pheromone), arrays=layers, publish=True)
+        yield LINES.doing(partial(_paint, normals, crossing, found.pheromone), arrays=layers, publish=True)
         summary: dict[str, Any] = {
             "bands": [band.label or "1" for band in scene.bands],
             "threshold": self.threshold,

@@ -10,10 +10,10 @@ import numpy as np
 from pydantic import BaseModel
 
 from tilestream.drawing.svg import GREY, Chart
-from tilestream.engine.passes import Job, summarise
+from tilestream.engine.passes import Job, Pass, summarise
 from tilestream.geo.ruler import Ruler
 from tilestream.messages.guesses import guess
-from tilestream.methods.histogram import EMPTY
+from tilestream.methods.histogram import EMPTY, HISTOGRAM_BYTES
 from tilestream.methods.water import shores
 from tilestream.methods.water.scales import BRIGHT_LAND, BandHistograms, Calibration
 from tilestream.methods.water.spectra import ROLES, read_spectra
@@ -26,6 +26,7 @@ from tilestream.tiling.raster import Block, Raster
 from tilestream.tiling.window import Window
 
 _STAND_INS = {"blue": "green", "red": "green", "nir": "swir1", "swir1": "nir"}
+BAND_HISTOGRAMS = Pass("histogram", task_bytes=4 * HISTOGRAM_BYTES, summary_bytes=2 * HISTOGRAM_BYTES)
 SURE_INDEX = 0.15
 
 
@@ -45,7 +46,7 @@ class Optical(BaseModel, frozen=True, allow_inf_nan=False):
     def learn(cls, scene: Scene, raw: bool) -> Job[Optical]:
         if is_stated(scene) and not raw:
             return cls(**Calibration(1)._asdict())
-        light = yield from summarise("histogram", scene.raster, partial(_light, scene.bands), BandHistograms.merged)
+        light = yield from summarise(BAND_HISTOGRAMS, scene.raster, partial(_light, scene.bands), BandHistograms.merged)
         if not light.nir.total:
             raise no_valid_pixel(scene)
         believed = all(band.scaled for band in scene.bands) and light.is_fractional

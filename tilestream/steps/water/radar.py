@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any, Literal
 
@@ -10,7 +11,7 @@ import numpy as np
 from pydantic import BaseModel
 
 from tilestream.drawing.svg import BLUE, GREY, Chart
-from tilestream.engine.passes import Job, Pass, TileResult
+from tilestream.engine.passes import Job, TileResult
 from tilestream.errors import TilestreamError, warn
 from tilestream.joining.cells import cells_of
 from tilestream.messages.guesses import guess
@@ -24,15 +25,15 @@ from tilestream.methods.water.cells import MAX_SIDE, Levels, agreed_levels, cell
 from tilestream.reading.arithmetic import physical_values
 from tilestream.reading.bands import RADAR, Band
 from tilestream.reading.scene import Scene
-from tilestream.steps.shared.sar import measure_speckle_statistics
+from tilestream.steps.shared.sar import SPECKLE, measure_speckle_statistics
 from tilestream.steps.shared.statistics import Counts
 from tilestream.steps.shared.water.mask import Surface
 from tilestream.storage.chunks import Layer
 from tilestream.tiling.raster import Block, Raster
 from tilestream.tiling.window import Window
 
-MAX_HALO = 3 * MAX_SIDE // 4 + blur_radius(sar.MAX_SIGMA)
-"""As a mean of the sides: a tile's cells reach out on two only."""
+CELLS = replace(SPECKLE, title="cells", halo=3 * MAX_SIDE // 4 + blur_radius(sar.MAX_SIGMA))
+"""Its halo is a mean of the sides: a tile's cells reach out on two only."""
 USUAL = Levels(water=-22, land=-13, cells=0)
 BRIGHTEST_WATER, SURE_WATER, HIGHEST_THRESHOLD = -17, -20, -15
 """These and the usual levels are in dB, for the mean of a like and a cross polarisation. Bare fields fall to -19."""
@@ -127,7 +128,7 @@ def find_threshold(rule: Radar, scene: Scene, given: float | None, keep: bool) -
     """The whole rule, and the scene's levels, which with `keep` are stored so that they are worked out only once."""
     levels, side, calibrated = rule.levels(scene), cell_side(rule.sigma), rule.calibrated
     work, arrays = partial(_cells, levels, side, calibrated, keep), {"levels": Layer(np.uint16)} if keep else {}
-    outcome = yield Pass("cells", work, _merge, arrays, halo=3 * side // 2 + blur_radius(rule.sigma))
+    outcome = yield CELLS.doing(work, _merge, arrays)
     cells, counted = outcome.summary
     values = counted.values / sar.STEPS + sar.FLOOR
     whole = Histogram(values, values, counted.counts)

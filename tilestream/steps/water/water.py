@@ -5,31 +5,30 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Any, ClassVar, Literal
+from typing import Annotated, Any, ClassVar, Literal
 
-from pydantic import Field
+from pydantic import BeforeValidator, Field
 
 from tilestream.drawing.colours import WATER, Style, cycling
 from tilestream.drawing.svg import Chart
 from tilestream.engine.passes import Job
 from tilestream.engine.plan import Demand
 from tilestream.errors import TilestreamError
-from tilestream.geo.ruler import Ruler
 from tilestream.methods import sar
 from tilestream.methods.blur import blur_radius
-from tilestream.methods.histogram import HISTOGRAM_BYTES
 from tilestream.methods.water import shores
-from tilestream.options.parameters import Area, in_pixels
+from tilestream.options.measures import Area, GroundLength, Length
 from tilestream.reading.bands import RADAR, describe
 from tilestream.reading.scene import Scene
-from tilestream.steps.regions.regions import Regions, RegionsModel
 from tilestream.steps.shared.base import Model, Step, StepResult
+from tilestream.steps.shared.regions.finder import RegionFinder
+from tilestream.steps.shared.sar import SPECKLE
 from tilestream.steps.shared.statistics import scene_histogram
 from tilestream.steps.shared.water.mask import Surface, mask_demand, write_water_mask
 from tilestream.steps.shared.water.sieve import WaterSieve
 from tilestream.steps.water import radar
 from tilestream.steps.water.bands import WATER_INDICES, Sensor, choose_bands
-from tilestream.steps.water.optical import Index, Optical, is_stated
+from tilestream.steps.water.optical import BAND_HISTOGRAMS, Index, Optical, is_stated
 from tilestream.steps.water.radar import Radar
 from tilestream.tiling.raster import Raster
 from tilestream.tiling.window import Window
@@ -49,27 +48,32 @@ class Water(Step):
     units: Literal["auto", "db", "power", "amplitude", "raw"] = Field(
         default="auto", description="What radar's values are, or raw for uncalibrated numbers of either sensor."
     )
-    pixel_size: float | None = Field(
-        default=None, gt=0, description="An optical pixel's width in metres, where the CRS does not give it."
-    )
+    pixel_size: Annotated[
+        float | None, BeforeValidator(lambda value: str(value).removesuffix("m") if value else value)
+    ] = Field(default=None, gt=0, description="An optical pixel's width in metres, where the CRS does not give it.")
     shore: float = Field(
         default=0.65, gt=0, lt=1, description="An optical pixel on a shore is water if less than this share is land."
     )
     threshold: float | None = Field(default=None, description="A threshold of your own for radar, in dB, or an index.")
-    sigma: float | None = Field(
+    blur: Length[float | None] = Field(
+        serialization_alias="sigma",
         default=None,
         ge=0,
         le=sar.MAX_SIGMA,
-        description="Radar's blur, in pixels. By default it suits the speckle.",
+        description="The sigma of the Gaussian blur for SAR. By default it suits the speckle.",
     )
     keep_clouds: bool = Field(default=False, description="Judge the pixels that the product marks as cloud or shadow.")
-    min_water: Area | None = Field(
-        default=None, description="Smaller water becomes land: pixels, or as 900m2. By default only radar's specks do."
+    min_area: Area | None = Field(
+        default=None,
+        serialization_alias="min_water",
+        description="Smaller water becomes land. By default only SAR's specks do.",
     )
     min_land: Area | None = Field(default=None, description="Likewise, smaller land becomes water.")
     polygons: bool = Field(default=False, description="Write the layer bodies: each one's outline and area.")
     coastline: bool = Field(default=False, description="Write the layer coastline, traced to a fraction of a pixel.")
-    min_length: float = Field(default=0, ge=0, description="Leave out shorter lines, in metres (pixels with no CRS).")
+    min_length: GroundLength[float] = Field(
+        default=0, ge=0, description="Leave out shorter lines. A bare number is in metres, if there is a CRS."
+    )
     max_vertices: int = Field(
         default=500_000, ge=16, description="A line or outline with more is written in parts that share its id."
     )
@@ -87,17 +91,12 @@ class Water(Step):
         return chosen.where(scene.clear, "clouds") if scene.clear and not self.keep_clouds else chosen
 
     def demand(self, scene: Scene) -> Demand:
-        kind = _kind(scene)
-        halo = radar.MAX_HALO if kind == "radar" else shores.reach(0.1) + 1
-        drawing = mask_demand(self, scene, halo)
-        if self.polygons:
-            bodies = self.bodies.demand(scene)
-            drawing = replace(Demand.of_all([drawing, bodies]), passes=drawing.passes + bodies.passes)
-        learning = ("speckle", "cells") if kind == "radar" else ("histogram",) * (not is_stated(scene))
-        return replace(
-            drawing, task_bytes=drawing.task_bytes + 4 * HISTOGRAM_BYTES, summary_bytes=2 * HISTOGRAM_BYTES,
-            passes=learning + drawing.passes,
-        )  # fmt: skip
+        fitting = [SPECKLE, radar.CELLS] if _kind(scene) == "radar" else [BAND_HISTOGRAMS] * (not is_stated(scene))
+        return Demand.in_turn([Demand(fitting), self.masking(scene)])
+
+    def masking(self, scene: Scene) -> Demand:
+        mask = mask_demand(self, scene, radar.CELLS.halo if _kind(scene) == "radar" else shores.reach(0.1) + 1)
+        return Demand.in_turn([mask, RegionFinder(self.max_vertices).demand(scene)]) if self.polygons else mask
 
     def learn(self, scene: Scene) -> Job[WaterModel]:
         return (yield from self._learn(scene, keep=False))[0]
@@ -107,15 +106,11 @@ class Water(Step):
         return (yield from model.predict(scene, levels))
 
     @property
-    def bodies(self) -> Regions:
-        return Regions(polygons=True, max_vertices=self.max_vertices)
-
-    @property
     def _radar_units(self) -> bool:
         return self.units not in ("auto", "raw")
 
     def _check_use(self, kind: str, name: str) -> None:
-        for key, kinds in {"threshold": ("radar", "index"), "sigma": ("radar",)}.items():
+        for key, kinds in {"threshold": ("radar", "index"), "blur": ("radar",)}.items():
             if getattr(self, key) is not None and kind not in kinds:
                 raise TilestreamError(
                     f"--{key} is for {' or '.join(kinds)} bands, and {name} is optical. Leave it out."
@@ -136,7 +131,7 @@ class Water(Step):
         else:
             units: Any = {"auto": first.quantity or None, "db": "dB"}.get(self.units, self.units)
             doubtful = self.sensor != "radar" and not self._radar_units and first.role not in RADAR
-            rule = yield from radar.measure_speckle(scene, units, self.sigma, doubtful)
+            rule = yield from radar.measure_speckle(scene, units, self.blur, doubtful)
             rule, levels = yield from radar.find_threshold(rule, scene, self.threshold, keep)
         roles = [band.role for band in scene.bands]
         return WaterModel(step=self, rule=rule, roles=roles, counts=_are_counts(scene)), levels
@@ -155,7 +150,7 @@ def _are_counts(scene: Scene) -> bool:
 
 class WaterModel(Model):
     adjustable: ClassVar[frozenset[str]] = Model.adjustable | {
-        *("pixel_size", "shore", "keep_clouds", "min_water", "min_land"),
+        *("pixel_size", "shore", "keep_clouds", "min_area", "min_land"),
         *("polygons", "coastline", "min_length", "max_vertices"),
     }
 
@@ -185,8 +180,7 @@ class WaterModel(Model):
         return chosen
 
     def demand(self, scene: Scene) -> Demand:
-        demand = self.step.demand(scene)
-        return replace(demand, passes=demand.passes[demand.passes.index("threshold") :])
+        return self.step.masking(scene)
 
     def style(self, array: str) -> Style:
         return Style(cycling(WATER), ("land", "water"))
@@ -207,14 +201,12 @@ class WaterModel(Model):
             halo, speck = shores.reach(metres), 0
         else:
             relief, halo, speck = partial(rule.relief, scene.raster, scene.bands), 0, 0
-        land, water = (
-            speck if area is None else round(in_pixels(area, Ruler(scene.grid).pixels))
-            for area in (step.min_land, step.min_water)
-        )
+        land, water = (speck if area is None else area for area in (step.min_land, step.min_area))
         mask = yield from write_water_mask(step, scene, relief, halo + 1, WaterSieve(land, water, True, MIN_SURE))
         summary |= {"water_share": mask.share, "water_area": mask.area, "min_land": land, "min_water": water}
         if not step.polygons:
             return StepResult(self, summary, mask.tables)
-        bodies = yield from RegionsModel(step=step.bodies).predict(replace(scene, raster=mask.water), publish=False)
-        summary["bodies"] = bodies.summary["regions"]
-        return StepResult(self, summary, {"bodies": bodies.tables["regions"], **mask.tables})
+        found, bodies = yield from RegionFinder(step.max_vertices).find(
+            replace(scene, raster=mask.water), publish=False
+        )
+        return StepResult(self, summary | {"bodies": found["regions"]}, {"bodies": bodies, **mask.tables})

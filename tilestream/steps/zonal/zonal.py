@@ -95,14 +95,19 @@ class Zonal(Step):
         ZoneStatistics.of(scene, ("mean", "std", "min", "max"))
         drawn = scene.others["zones"].form == "vector"
         return Demand(
-            pixel_bytes=(24 if drawn else 100 + 60 * self.polygons) + 12 * bool(self.classes),
-            halo=1,
-            task_bytes=TALLY_BYTES + drawn * FEATURE_BYTES,
-            summary_bytes=CHARTED_BANDS * HISTOGRAM_BYTES,
+            [self.measuring(drawn)],
             closing_bytes=table_bytes((self.polygons or drawn) * self.max_vertices),
             side=1024,
-            passes=("zones",),
             advice="lower --max-vertices" if self.polygons else "",
+        )
+
+    def measuring(self, features: bool) -> Pass:
+        return Pass(
+            "zones",
+            halo=1,
+            pixel_bytes=(24 if features else 100 + 60 * self.polygons) + 12 * bool(self.classes),
+            task_bytes=TALLY_BYTES + features * FEATURE_BYTES,
+            summary_bytes=CHARTED_BANDS * HISTOGRAM_BYTES,
         )
 
     def learn(self, scene: Scene) -> Job[ZonalModel]:
@@ -129,9 +134,9 @@ class ZonalModel(Model):
         outlining = Outlining(scene.grid, step.max_vertices, connected=False) if step.polygons and not drawn else None
         measurer = ZoneStatistics.of(scene, ("mean", "std", "min", "max"))
         # Tiles save their tallies as they make them, so they need a place for them beforehand.
-        store = (yield Pass("zones", _nothing, reduces=True)).records
+        store = (yield Pass("zones", reduces=True)).records
         tiles = _ZoneTiles(measurer, zones, classes, self._background(zones), bool(outlining), store)
-        tally = Pass("zones", tiles.tally, _merge, {"zonal": COUNTED}, publish=True, halo=int(bool(outlining)))
+        tally = step.measuring(bool(drawn)).doing(tiles.tally, _merge, {"zonal": COUNTED}, publish=True)
         any_valid, found = (yield tally).summary
         if not any_valid:
             raise no_valid_pixel(scene)
@@ -212,10 +217,6 @@ def _first_band(scene: Scene) -> Scene:
 
 def _is_stored(scene: Scene, word: int | str) -> bool:
     return str(word).strip().isdecimal() or scene.single(word).bands[0].name in {band.name for band in scene.bands}
-
-
-def _nothing(tile: Window) -> TileResult:
-    return TileResult()
 
 
 def _merge(this: tuple[bool, Histogram | None], that: tuple[bool, Histogram | None]) -> tuple[bool, Histogram | None]:

@@ -7,7 +7,7 @@ again, which costs less than storing labels, and finds each region with the meas
         block = raster.read(tile)
         return Labelled.of(block.values[0] > 0, block.valid, tile, sums={"strong": block.values[0] == 2})
 
-    components = yield from find_components("linking", partial(weak_regions, raster))
+    components = yield from find_components(LINKING, partial(weak_regions, raster))
     ...
     found = components.at(tile)  # in a later pass
     edges = found.paint(found.measures["strong"] > 0, np.zeros(tile.shape, np.uint8))
@@ -131,9 +131,9 @@ class Components:
         return self.label(tile).made_whole(self.wholes)
 
 
-def find_components(title: str, label: Callable[[Window], Labelled], connectivity: int = 8) -> Job[Components]:
+def find_components(task: Pass, label: Callable[[Window], Labelled], connectivity: int = 8) -> Job[Components]:
     """Label every tile and join the seams. `label` is picklable, and uses the same `connectivity`."""
-    outcome = yield Pass(title, partial(_survey, label))
+    outcome = yield task.doing(partial(_survey, label))
     return Components(label, (yield from join_regions(outcome.records, connectivity)))
 
 

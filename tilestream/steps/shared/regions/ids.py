@@ -1,7 +1,7 @@
 """Ids for connected regions, from 1 in the raster order of their first pixels, however many tiles they cross.
 
-One pass labels each tile and records its `TileRegions`. `number_regions` joins those, and a later pass labels the tile again
-and asks for the ids.
+One pass labels each tile and records its `TileRegions`. `number_regions` joins those, and a later pass labels the tile
+again and asks for the ids.
 """
 
 from __future__ import annotations

@@ -24,6 +24,7 @@ from tilestream.tiling.raster import Raster
 from tilestream.tiling.window import Tiling, Window
 from tilestream.writing.vectors import Batch, Table
 
+TRACING = Pass("coastline", halo=1, reads_input=False)
 SEGMENT_BYTES = 55
 """In a task. A pixel has two segments at worst."""
 VERTEX_BYTES = 250
@@ -41,7 +42,7 @@ class Shores(NamedTuple):
 def trace_coastline(contours: Records, water: Raster, grid: Grid, min_length: float, max_vertices: int) -> Job[Table]:
     """The table of lines, from each tile's `Shores` and the sieved mask."""
     pieces = contours.beside("pieces")
-    outcome = yield Pass("coastline", partial(_link, contours, water, pieces), halo=1, tiling=contours.tiling)
+    outcome = yield TRACING.doing(partial(_link, contours, water, pieces), tiling=contours.tiling)
     borders = outcome.records
     wholes = yield from join_seams(borders.beside("wholes"), borders.load, {"first": np.minimum}, corners=False)
     lines = _Lines(pieces, wholes, Ruler(grid), min_length, max_vertices)

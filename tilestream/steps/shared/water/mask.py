@@ -16,8 +16,15 @@ from tilestream.methods.contours import below, march
 from tilestream.reading.scene import Scene
 from tilestream.steps.shared.regions.components import LABEL_BYTES
 from tilestream.steps.shared.statistics import no_valid_pixel
-from tilestream.steps.shared.water.coastline import SEGMENT_BYTES, VERTEX_BYTES, Shores, squares_of, trace_coastline
-from tilestream.steps.shared.water.sieve import Split, WaterSieve
+from tilestream.steps.shared.water.coastline import (
+    SEGMENT_BYTES,
+    TRACING,
+    VERTEX_BYTES,
+    Shores,
+    squares_of,
+    trace_coastline,
+)
+from tilestream.steps.shared.water.sieve import PAINTING, SIEVING, Split, WaterSieve
 from tilestream.tiling.raster import Raster
 from tilestream.tiling.window import Tiling, Window
 from tilestream.writing.vectors import Table
@@ -58,14 +65,16 @@ class Mask:
     tables: dict[str, Table]
 
 
-def mask_demand(step: Tracing, scene: Scene, halo: int, smooth: bool = False) -> Demand:
+def _threshold_pass(step: Tracing, halo: int, smooth: bool) -> Pass:
     worst = 2 * SEGMENT_BYTES if step.coastline else LABEL_BYTES
+    return Pass("threshold", halo=halo, pixel_bytes=worst / 4 + 4 if smooth else worst)
+
+
+def mask_demand(step: Tracing, scene: Scene, halo: int, smooth: bool = False) -> Demand:
     return Demand(
-        pixel_bytes=worst / 4 + 4 if smooth else worst,
-        halo=halo,
+        [_threshold_pass(step, halo, smooth), SIEVING, PAINTING] + [TRACING] * step.coastline,
         joining_bytes=seam_bytes(scene.grid.shape, 6),
         closing_bytes=step.coastline * (SORTING_BYTES + step.max_vertices * VERTEX_BYTES),
-        passes=("threshold", "sieve", "water") + ("coastline",) * step.coastline,
         advice="lower --max-vertices" if step.coastline else "",
     )
 
@@ -78,11 +87,11 @@ def write_water_mask(
     A `smooth` relief is planned for a quarter of a checkerboard's shores, which allows larger tiles. Should any tile
     have more, all are done again in quarters.
     """
-    work = partial(_split, relief, scene.raster.frame, step.coastline)
-    split = yield Pass("threshold", partial(work, smooth), max, halo=halo)
+    task, work = _threshold_pass(step, halo, smooth), partial(_split, relief, scene.raster.frame, step.coastline)
+    split = yield task.doing(partial(work, smooth), max)
     if split.summary:
         quarters = Tiling(split.tiling.shape, Window.whole(split.tiling.tile).coarser(2).shape)
-        split = yield Pass("threshold", partial(work, False), halo=halo, tiling=quarters)
+        split = yield task.doing(partial(work, False), tiling=quarters)
     ruler = Ruler(scene.grid)
     sieved = yield from sieve.publish(split.records, ruler)
     water, valid, steps = sieved.summary.tolist()

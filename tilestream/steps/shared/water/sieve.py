@@ -24,6 +24,7 @@ from tilestream.storage.chunks import Layer
 from tilestream.storage.records import Records
 from tilestream.tiling.window import Tiling, Window
 
+SIEVING, PAINTING = Pass("sieve", reads_input=False), Pass("water", reads_input=False)
 MASK = Layer(np.uint8, "1 for water, 0 for land", "mask")
 ENOUGH_SURE = 5000
 """So many sure pixels vouch for a body of any size, as they would in a small part of the scene."""
@@ -94,10 +95,10 @@ class WaterSieve:
         """
         land = yield from join_regions(records, 4, partial(_land_border, records))
         label = partial(self._label_water, records, land)
-        outcome = yield Pass("sieve", partial(_survey_water, label), tiling=records.tiling)
+        outcome = yield SIEVING.doing(partial(_survey_water, label), tiling=records.tiling)
         water = yield from join_regions(outcome.records, 8)
         work = partial(_pieced, partial(self._paint, label, water, ruler), records.tiling)
-        return (yield Pass("water", work, np.add, {"water": MASK}, publish=True))
+        return (yield PAINTING.doing(work, np.add, {"water": MASK}, publish=True))
 
     def _label_water(self, records: Records, land: Records, tile: Window) -> tuple[Split, Labelled]:
         """The split once the specks of land have joined the water, and that water's regions."""

@@ -1,0 +1,63 @@
+"""What every source is described as: a list of parts. And the stacking of scenes of one ground as bands of one."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import chain
+
+import numpy as np
+
+from tilestream.errors import TilestreamError
+from tilestream.geo.grid import Grid
+from tilestream.reading.combined import Stack, aligned
+from tilestream.reading.scene import Scene
+from tilestream.tiling.window import Window
+
+
+@dataclass(frozen=True)
+class Part:
+    """A file, a product, a STAC item or an array, on its own grid."""
+
+    scene: Scene
+    whole: bool = True
+    """Otherwise it is a file, which may hold only some bands of its ground, and other files the rest."""
+    overpass: str = ""
+    """Its day and level, if one pass of the satellite may be delivered as several parts of the same ground."""
+
+
+def same_ground(first: Grid, second: Grid) -> bool:
+    """Whether two grids cover the same ground, at whatever resolution."""
+    if first.crs != second.crs:
+        return False
+    if first.locate(second) is not None or not first.placed or not second.placed:
+        return first.locate(second) == Window.whole(first.shape)
+    finer, coarser = sorted([max(first.resolution), max(second.resolution)])
+    return coarser > 1.01 * finer and np.allclose(first.bounds, second.bounds, rtol=0, atol=0.51 * coarser)
+
+
+def stack(scenes: Sequence[Scene], name: str) -> Scene:
+    """The scenes as bands of one, on the finest grid among those that are not set apart."""
+    if len(scenes) == 1:
+        return scenes[0]
+    grid = min(scenes, key=lambda scene: (scene.bands[0].apart, scene.grid.resolution)).grid
+    for scene in scenes:
+        if not same_ground(grid, scene.grid):
+            raise misfit(next(other for other in scenes if other.grid is grid), scene, "they cover different ground")
+    raster = Stack([aligned(scene.raster, scene.grid, grid) for scene in scenes])
+    bands = tuple(chain.from_iterable(scene.bands for scene in scenes))
+    whole = joined(scenes, name, f"{len(scenes)} {scenes[0].form} files")
+    clear = next((aligned(scene.clear, scene.grid, grid) for scene in scenes if scene.clear), None)
+    return replace(whole, raster=raster, grid=grid, bands=bands, palette=None, clear=clear)
+
+
+def joined(scenes: Sequence[Scene], name: str, form: str) -> Scene:
+    origins = tuple(chain.from_iterable(scene.origins for scene in scenes))
+    masks = tuple(dict.fromkeys(chain.from_iterable(scene.masks for scene in scenes)))
+    return replace(scenes[0], name=name, form=form, origins=origins, masks=masks)
+
+
+def misfit(first: Scene, other: Scene, reason: str) -> TilestreamError:
+    return TilestreamError(
+        f"{first.name} and {other.name} are neither bands of one scene nor parts of a mosaic: {reason}. "
+        f"The first is {first.grid}; the second is {other.grid}. "
+        "Run them apart, or bring them to one grid with gdalbuildvrt or gdalwarp."
+    )
