@@ -61,7 +61,7 @@ def test_every_released_name_argument_and_flag_works(folder):
         for name, arguments in released["calls"].items():
             current = getattr(getattr(ts, name, None), "spelled", dict)(arguments)
             assert current.items() <= now["calls"][name].items(), name
-            positional = [key for key, (kind, _) in current.items() if kind != "KEYWORD_ONLY"]
+            positional = [key for key, (kind, _) in current.items() if kind.startswith("POSITIONAL")]
             assert list(now["calls"][name])[: len(positional)] == positional, name
 
 

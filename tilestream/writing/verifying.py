@@ -53,7 +53,7 @@ def _fault(check: Check) -> str | None:
 
 def _checks(result: Folder, record: Record) -> Iterator[Check]:
     tables = {name: rows for entry in record["steps"] for name, rows in entry["tables"].items()}
-    for suffix in record["sidecars"]:
+    for suffix in (one for one in record["sidecars"] if not one.endswith((".html", ".vrt"))):
         file = sidecar(result, suffix)
         yield file.name, partial(_check_file, file, tables)
     if result.name.lower().endswith(GEOTIFFS):

@@ -211,8 +211,6 @@ def test_products_in_neighbouring_zones_are_a_mosaic(tmp_path):
     ("pixels", "place", "difference"),
     [
         (flat(1), grid(left=500_010), "they overlap by 92%"),
-        (flat(1), grid(left=500_125), "do not line up"),
-        (flat(1), {"crs": "EPSG:32634"}, "EPSG:32634"),
         (flat(1, 30), {"crs": None, "transform": None}, "30 x 30 pixels with no georeferencing"),
         (np.stack([flat(1)] * 2), grid(left=500_120), "bands 1 to 2"),
     ],

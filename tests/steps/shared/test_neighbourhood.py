@@ -82,7 +82,7 @@ def test_any_tiling_gives_the_one_tile_answer(seed, tile, radius, setting):
     ("step", "work"),
     [
         (ts.Urban(iterations=8, pheromone=True, neighbourhood=64), "urban.edges.ridges"),
-        (ts.Objects(polarity="both", neighbourhood=64), "objects.tiles.Detector._reliefs"),
+        (ts.Objects(polarity="both", neighbourhood=64), "objects.tiles.ObjectDetector._reliefs"),
     ],
     ids=["urban", "objects"],
 )

@@ -58,7 +58,8 @@ def _is_bottom_up(place: Place, rows: xr.DataArray | None) -> bool:
 
 def _cube(array: xr.DataArray, dims: list[Any], name: str) -> Cube:
     axes, variable = array.get_axis_num(dims), array.variable
-    if variable.chunks or variable._in_memory:
+    # xarray has no public word on that. An array that is taken to be lazy is only read in smaller parts.
+    if variable.chunks or getattr(variable, "_in_memory", False):
         return Cube(variable.data, axes, (), stored_chunks(variable.data), name)
     preferred = array.encoding.get("preferred_chunks", {})
     chunks = tuple(int(np.max(preferred.get(dim, 1))) for dim in array.dims)
