@@ -53,7 +53,7 @@ def _imported(name: str) -> Any:
     return getattr(import_module(f"tilestream.{_HOMES[name]}"), name)
 
 
-if not TYPE_CHECKING:  # A type checker would take any misspelt name as good.
+if not TYPE_CHECKING:  # Otherwise a type checker would accept any misspelt name.
     __getattr__ = _imported
 
 

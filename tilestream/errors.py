@@ -1,4 +1,4 @@
-"""What tilestream raises and warns, and the wording that its messages share."""
+"""tilestream's errors and warnings, and the wording that their messages share."""
 
 import difflib
 import re
@@ -11,25 +11,25 @@ from types import ModuleType
 from typing import Any
 
 _PASSWORD = re.compile(r"(?<=://)[^/\s'\"]*@")
-# GDAL may quote only a URL's last part, so a query is also known by its own look.
+# GDAL may quote only the last part of a URL, so a bare ?key=value is matched as a query too.
 _QUERY = re.compile(r"(://[^\s?'\"]*)\?(?:(?!\}/)[^\s'\"])+|\?[\w%.~-]+=(?:(?!\}/)[^\s'\"])*")
 _FLAG = re.compile(r"(?<![^\s(])(?:--([a-z]+(?:-[a-z]+)*)|(?<=with )-o)(?![\w/-]|\.\w)(?: ([\w:,./-]*\w))?")
 
 FILTERS = threading.RLock()
-"""Held by a task that changes the warning filters, as rasterio does to warp or burn an array.
+"""Held by a task that changes the warning filters, as rasterio does to warp or rasterize.
 
-They are process-wide, and two threads that each put them back would leave every later warning ignored.
+They are process-wide, and two threads that each restore them would leave every later warning ignored.
 """
 SWITCHES = frozenset(
     {"overwrite", "refresh", "report", "partitioned", "mask_clouds", "keep_clouds", "polygons", "crop"}
 )
 """The flags in messages that take no value."""
 WORDS = frozenset({"none", "all", "raw", "bright", "dark", "radar", "optical", "local", "median", "first", "last"})
-"""The words that are values where they follow a flag in a message."""
+"""Words that count as a flag's value when they follow it in a message."""
 
 
 class _Advice(Exception):
-    """Its `message` is written with the command's flags. As a string it has Python's arguments in their place."""
+    """Its `message` names command-line flags. `str()` replaces them with the Python arguments."""
 
     @property
     def message(self) -> str:
@@ -62,11 +62,11 @@ class TilestreamError(_Advice, ValueError):
 
 
 class StoppedError(TilestreamError):
-    """A read, a write or a worker failed. The job itself is sound, so its finished tiles are worth keeping."""
+    """A read, a write or a worker failed. The job itself is valid, so its finished tiles are kept for resuming."""
 
 
 class TilestreamWarning(_Advice, UserWarning):
-    """The job goes on, but its result may not be the one that was meant."""
+    """The job continues, but its result may not be the intended one."""
 
 
 def warn(message: str) -> None:
@@ -94,7 +94,7 @@ def listing(names: Iterable[object], limit: int = 16) -> str:
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
-    """A sentence that offers the nearest known word, or else all of them."""
+    """A sentence that suggests the closest known word, or else lists them all."""
     known = list(known)
     nearest = difflib.get_close_matches(word, known, n=1)
     return f"Did you mean '{nearest[0]}'?" if nearest else f"The choices are: {listing(known, 40)}."
@@ -109,5 +109,5 @@ def import_extra(module: str, extra: str) -> ModuleType:
 
 
 def if_imported(module: str) -> ModuleType | None:
-    """A module, if the program uses it at all. `sys.modules` may give one that another thread is still loading."""
+    """A module, only if it is already imported. `sys.modules` may give one that another thread is still loading."""
     return import_module(module) if sys.modules.get(module) else None

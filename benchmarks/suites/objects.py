@@ -10,7 +10,7 @@ from benchmarks.measure import WORK, compare, tilestream
 from benchmarks.scenes import DATA, real, repeated
 from tilestream.methods.objects.attributes import measure
 from tilestream.methods.objects.component_tree import grow_tree, relief_of
-from tilestream.methods.objects.detection import GROVE
+from tilestream.methods.objects.detection import BATCH_NODES
 
 AREAS = 30, 4000
 """The step's default range, which MSER is given too."""
@@ -39,7 +39,7 @@ def in_process(path, polarity):
 
 def measured_tree(image, least, most):
     relief = relief_of(image, np.ones(image.shape, bool))
-    for grove in grow_tree(relief, least, most).groves(GROVE):
+    for grove in grow_tree(relief, least, most).batches(BATCH_NODES):
         measure(grove, relief)
 
 

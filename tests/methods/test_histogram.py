@@ -53,7 +53,9 @@ def test_float32_is_binned_as_float64_is(kind, most):
         "tiny": noise * 1e-41,
         "constant": noise * 0 - 3,
     }[kind].astype("float32")
-    for got, expected in zip(*(count_values(one, most=most) for one in (values, values.astype(float))), strict=True):
+    for got, expected in zip(
+        *(count_values(one, max_bins=most) for one in (values, values.astype(float))), strict=True
+    ):
         np.testing.assert_array_equal(got, expected)
 
 

@@ -87,12 +87,12 @@ def cli() -> None:
 
 
 def main() -> None:
-    # Parallel work is dask's. BLAS threads would only spin beside it, and take memory.
+    # dask does the parallel work. BLAS threads would only compete with it, and take memory.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
-    # Imports make a great many objects that never die. Searching them for cycles would take a fifth of a short run.
+    # Imports make many objects that are never freed. Searching them for cycles would take a fifth of a short run.
     gc.set_threshold(100_000)
     try:
         cli(prog_name="tilestream", windows_expand_args=False)  # It would take scene[1].tif for scene1.tif.

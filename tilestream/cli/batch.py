@@ -43,6 +43,6 @@ command = click.Command(
         *run_flags(),
     ],
     help="Run a config, a preset or a method with its defaults on each SCENE, a file or a product's folder.\n\n"
-    "It goes on past a scene that fails, and lists the failures at the end. Run again, it skips what is finished, and "
-    "reports what is out of date. A cube gives a result for each date, and their summaries in FOLDER/summaries.csv.",
+    "It continues after a scene fails, and lists the failures at the end. Run again, it skips finished results and "
+    "reports outdated ones. A time series gives a result for each date, and their summaries in FOLDER/summaries.csv.",
 )

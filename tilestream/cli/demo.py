@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from tilestream.cli.flags import flags
-from tilestream.cli.launching import compile_notice, start, telling_flags
+from tilestream.cli.launching import compile_notice, start, verbosity_flags
 from tilestream.demo.files import is_own, write_scene
 from tilestream.demo.tour import tour
 from tilestream.engine.resources import Running
@@ -40,7 +40,7 @@ command = click.Command(
         ),
         *flags(Running, only=("tile", "memory", "workers", "scheduler")),
         click.Option(["--overwrite"], is_flag=True, help="Replace an earlier demo."),
-        *telling_flags(),
+        *verbosity_flags(),
     ],
     help="Make a synthetic scene with its ground truth in FOLDER, and run every step on it.",
 )

@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from tilestream.cli.flags import flags, naming_flags, typed
-from tilestream.cli.launching import telling_flags
+from tilestream.cli.launching import verbosity_flags
 from tilestream.cli.terminal import show_facts, show_table
 from tilestream.engine.resources import Running
 from tilestream.evaluation.comparing import Comparing, evaluate
@@ -15,13 +15,13 @@ MAX_COLUMNS = 16
 _TITLES = {"f1": "F1", "iou": "IoU", "ami": "AMI", "type_i": "type I error", "type_ii": "type II error"}
 
 
-@click.command("evaluate", params=[*flags(Comparing), *flags(Running, skip={"progress"}), *telling_flags()])
+@click.command("evaluate", params=[*flags(Comparing), *flags(Running, skip={"progress"}), *verbosity_flags()])
 @click.argument("result")
 @click.argument("reference")
 def command(result: str, reference: str, as_json: bool, quiet: bool, **values: Any) -> None:
     """Score RESULT, such as OUT.zarr/water, against a REFERENCE raster or vector file.
 
-    A reference on another grid is brought onto the result's. Nodata in either is left out.
+    A reference on another grid is resampled to the result's. Nodata in either is left out.
     """
     with naming_flags():
         scores = evaluate(result, reference, progress=not quiet, **typed(values))

@@ -1,4 +1,4 @@
-"""Flags made from declared parameters. They pass on the text that was typed, and the declaration judges it."""
+"""Flags made from declared parameters. They pass on the text that was typed, and the declaration validates it."""
 
 import inspect
 from collections.abc import Collection, Iterator
@@ -79,7 +79,7 @@ def typed(values: dict[str, Any], keys: Collection[str] | None = None) -> dict[s
 
 @contextmanager
 def naming_flags() -> Iterator[None]:
-    """Report a refused parameter under its flag."""
+    """Report an invalid parameter under its flag."""
     try:
         yield
     except ParameterError as error:

@@ -1,4 +1,4 @@
-"""Each command's `--help`, kept as data, since to make it from the declarations would load every library of a run."""
+"""Each command's `--help`, saved as data, since building it from the declarations would import every library."""
 
 import json
 from collections.abc import Mapping
@@ -8,12 +8,12 @@ from typing import Any
 import click
 
 SAVED = Path(__file__).with_name("help.json")
-"""Made by `python -m docs.tables`, and held to the declarations by a test."""
+"""Made by `python -m docs.tables`. A test checks that it matches the declarations."""
 HEADINGS = ("Options", "Input", "Output", "Running")
 
 
 def described(commands: Mapping[str, click.Command]) -> dict[str, Any]:
-    """What `SAVED` should hold. An option that several commands have stands once."""
+    """What `SAVED` should hold. An option that several commands share is stored once."""
     options: dict[str, str] = {}
     pages = {}
     for name, command in commands.items():

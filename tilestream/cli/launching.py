@@ -1,4 +1,4 @@
-"""What the commands that run steps share: their flags, and how a run is started and told of."""
+"""What the commands that run steps share: their flags, and how a run is started and reported."""
 
 import json
 import os
@@ -11,7 +11,7 @@ from numba.core import event
 
 from tilestream.cli.flags import Flag, flags, naming_flags, typed
 from tilestream.cli.terminal import plain, show_facts
-from tilestream.pipeline.execution import execute, foresee
+from tilestream.pipeline.execution import dry_run_plan, execute
 from tilestream.pipeline.options import RunOptions
 from tilestream.pipeline.request import Request
 from tilestream.storage.folder import Folder
@@ -21,10 +21,10 @@ from tilestream.writing.installing import GEOTIFFS
 
 
 def run_flags() -> list[click.Parameter]:
-    return [*flags(RunOptions, skip={"progress", "scratch"}), *telling_flags()]
+    return [*flags(RunOptions, skip={"progress", "scratch"}), *verbosity_flags()]
 
 
-def telling_flags() -> list[click.Parameter]:
+def verbosity_flags() -> list[click.Parameter]:
     return [
         Flag(["--json", "as_json"], is_flag=True, heading="Running", help="Print the summary as JSON."),
         Flag(["--quiet", "-q"], is_flag=True, heading="Running", help="Print nothing but warnings and errors."),
@@ -59,7 +59,7 @@ def start(
     """Run a request under the flags, and return its record."""
     request = with_flags(request, scenes, quiet, values)
     if dry_run:
-        _show_plan(foresee(request), as_json)
+        _show_plan(dry_run_plan(request), as_json)
         return None
     with resumable(quiet):
         record = execute(request)

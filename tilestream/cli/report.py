@@ -32,7 +32,7 @@ def command(
 ) -> None:
     """Write a result's report: one HTML page that works offline.
 
-    Give SCENE to show it under a result that was made with --no-report, or to show another picture of the same ground.
+    Give SCENE to show it under a result that was made with --no-report, or to show other imagery of the same area.
     """
     with naming_flags():
         reading, running = Reading(**typed(values, Reading.model_fields)), Running(progress=not quiet, **typed(values))

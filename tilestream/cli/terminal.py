@@ -10,7 +10,7 @@ from tilestream.messages.wording import brief
 
 
 def plain(text: object) -> str:
-    """Names come from files, so control characters in them are shown rather than obeyed."""
+    """Names come from files, so control characters in them are escaped."""
     return "".join(char if char.isprintable() else repr(char)[1:-1] for char in redact(str(text)))
 
 

@@ -26,9 +26,9 @@ from tilestream.writing.readback import Stored
 @click.option("--port", type=click.IntRange(0, 65535), default=0, metavar="N", help="By default any that is free.")
 @click.option("--no-browser", is_flag=True, help="Only print the address.")
 def command(result: str, scenes: tuple[str, ...], port: int, no_browser: bool, **values: Any) -> None:
-    """Show a result over its scene, as a map in the browser. It works offline, and listens on this machine alone.
+    """Show a result over its scene, as a map in the browser. It works offline, and listens only on this machine.
 
-    Give SCENE if it has moved or is remote, or to show other imagery of the same ground.
+    Give SCENE if it has moved or is remote, or to show other imagery of the same area.
     """
     with naming_flags():
         bands = BandChoice(**typed(values, BandChoice.model_fields))

@@ -1,6 +1,6 @@
 """A coast with ships, a town, oil tanks, fields and woods. Each pixel is a function of its position alone.
 
-Whole constants go to the kernels as floats, since Numba would compile a kernel anew for each integer that it is given.
+Whole constants go to the kernels as floats, since Numba would compile a kernel again for each integer that it is given.
 """
 
 import numpy as np
@@ -73,7 +73,7 @@ def _random(y: float, x: float, salt: float) -> float:
 
 @kernel
 def _relief(y: float, x: float, scale: float, octaves: float, salt: float) -> float:
-    """Smooth noise round zero, with detail down to `scale` halved `octaves` times."""
+    """Smooth noise around zero, with detail down to `scale` halved `octaves` times."""
     total, weight = 0.0, 1.0
     for octave in range(int(octaves)):
         v, u, seed = y / scale, x / scale, 100 * salt + octave

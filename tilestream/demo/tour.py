@@ -21,7 +21,7 @@ from tilestream.steps.zonal.zonal import Zonal
 
 def tour() -> Request:
     preset = read_config(presets()["demo"])
-    further = [
+    extra = [
         Water(name="open_water", band="ndwi"),
         Calc("ndvi > 0.6", name="plants"),
         Map(is_rough, name="rough", band="nir", halo=1, dtype="bool"),
@@ -35,7 +35,7 @@ def tour() -> Request:
         Segments(band="nir", size=10_000),
         Zonal(zones="segments", band="nir"),
     ]
-    return replace(preset, stages=[*preset.stages, *further])
+    return replace(preset, stages=[*preset.stages, *extra])
 
 
 def is_rough(pixels: np.ndarray, valid: np.ndarray) -> np.ndarray:

@@ -33,7 +33,7 @@ def ramp(shares: np.ndarray) -> np.ndarray:
 
 
 def distinct(labels: np.ndarray) -> np.ndarray:
-    """A colour for each id from 1. Once they run out they come again, darker and then paler."""
+    """A colour for each id from 1. When they run out they repeat, darker and then paler."""
     turn, place = np.divmod(labels.astype(np.int64) - 1, len(DISTINCT))
     gain, lift = np.array([1, 0.55, 0.5, 0.7])[turn % 4], np.array([0, 0, 120, 35])[turn % 4]
     colours = DISTINCT[place] * gain[..., None] + lift[..., None]
@@ -41,7 +41,7 @@ def distinct(labels: np.ndarray) -> np.ndarray:
 
 
 def cycling(*colours: ArrayLike) -> Callable[[np.ndarray], np.ndarray]:
-    """The labels take these colours, round and round."""
+    """Give the labels these colours, repeating them in a cycle."""
     return lambda labels: np.array(colours, np.uint8)[(labels % len(colours)).astype(np.int32)]
 
 
@@ -62,10 +62,10 @@ class Style:
     paint: Callable[[np.ndarray], np.ndarray] = distinct
     """From labels to red, green and blue."""
     names: Sequence[str] | Mapping[int, str] = ()
-    """Of each label from 0, or by label. All ids count as 1."""
+    """The name of each label from 0, or by label. All ids count as 1."""
     opacity: int = 55
     thin: bool = False
-    """Whether it is lines, which a small picture must strengthen."""
+    """Whether it shows thin lines, which a thumbnail must strengthen."""
     outlined: bool = False
     """Whether its ids fill the scene, so that a picture over the imagery shows only their borders."""
     chosen: bool = False
@@ -91,7 +91,7 @@ class Style:
         return self.names[label] if 0 <= label < len(self.names) else str(label)
 
     def colours(self, labels: np.ndarray, layer: Layer) -> np.ndarray:
-        """Red, green, blue and alpha for each label. Nodata and the background are clear."""
+        """Red, green, blue and alpha for each label. Nodata and the background are transparent."""
         rgba = np.full((*labels.shape, 4), 255, np.uint8)
         rgba[..., :3] = self.paint(labels)
         clear = labels == layer.nodata

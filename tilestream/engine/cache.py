@@ -1,12 +1,12 @@
-"""The block cache, by which each block of a run's input is fetched and decoded once, whoever reads it.
+"""The block cache, which ensures that each block of a run's input is fetched and decoded only once.
 
-`BlockCache.bind` gives a raster that reads through it. The cache keeps cells of pixels as files in scratch, and the
-plan names one of these strategies for filling it:
+`BlockCache.bind` gives a raster that reads through it. The cache keeps cells (rectangles of pixels) as files in
+scratch, and the plan names one of these strategies for filling it:
 
     none     The input is read in place.
     blocks   The first task to need a cell of whole blocks decodes it, under a lock that the others wait for.
-    tiles    Likewise, where each tile is whole blocks, so that a cell is a tile and needs no copy.
-    staged   A pass of its own fills it first, for an input that cannot be read tile by tile.
+    tiles    The same, but each tile is made of whole blocks, so a cell is a tile and needs no copy.
+    staged   A separate pass fills the cache first, for an input that cannot be read tile by tile.
 
 With any strategy, passes that run together also share what a task has just read.
 """
@@ -35,7 +35,7 @@ from tilestream.tiling.window import Tiling, Window
 
 AHEAD_TILES = 8
 LOCK_SECONDS = 600
-"""After so long a wait for another task, a task decodes a cell for itself."""
+"""After waiting this long for another task, a task decodes the cell itself."""
 STAGING = Pass("staging")
 
 
@@ -60,7 +60,7 @@ class Cells:
         if not self.source and not block.valid.all():
             content = np.concatenate([one.reshape(-1).view(np.uint8) for one in (content, block.valid)])
         elif all((part == bits[:, :1, :1]).all() for part in (bits[:, ::61, ::67], bits)):
-            content = content[:, 0, 0].copy()  # One pixel stands for all, as in a collar or a sparse file.
+            content = content[:, 0, 0].copy()  # A constant cell is stored as one pixel.
         data = content.view(np.uint8).data.cast("B")
         self.folder.put("{}.{}".format(*block.window), data if self.source else Zstd(SCRATCH.level).encode(data))
 
@@ -86,11 +86,11 @@ class BlockCache:
     files: Mapping[Hashable, Cells] = field(default_factory=dict)
     """The cells that are filled on demand, by the file that they come from."""
     readers: int = 0
-    """Threads in each process that fetch ahead. They mostly wait, so they are not counted among the workers."""
+    """Prefetch threads in each process. They mostly wait, so they are not counted as workers."""
     tiling: Tiling = field(default_factory=lambda: Tiling((1, 1), (1, 1)))
     halo: int = 0
     rasters: Sequence[Raster] = ()
-    """Those that the readers fetch for, in these tiles with this halo."""
+    """The rasters that are prefetched, in these tiles and with this halo."""
     lease: Lease = field(default_factory=lambda: Lease(Folder("")))
     folder: Folder = field(default_factory=lambda: Folder(""))
     _tasks: dict[int, _Task] = field(default_factory=dict, init=False)
@@ -106,7 +106,7 @@ class BlockCache:
         )
 
     def opened(self, lease: Lease) -> BlockCache:
-        """With an empty folder. Cells are never flushed, so those of an earlier attempt are not trusted."""
+        """A copy with an empty folder. Cells are never flushed to disk, so those of an earlier run are not trusted."""
         folder = Folder.temporary() if lease.folder.remote else lease.folder / "staging" / "blocks"
         folder.remove()
         files = {key: replace(one, folder=folder / str(n)) for n, (key, one) in enumerate(self.files.items())}
@@ -146,7 +146,7 @@ class BlockCache:
 
     @contextmanager
     def serving(self, ahead: Sequence[int], sharing: bool) -> Iterator[None]:
-        """While this thread works on the first of these tiles, for one pass or, if `sharing`, for several."""
+        """The context of a thread that works on the first of these tiles, for one pass or, if `sharing`, several."""
         self._tasks[get_ident()] = _Task(ahead, {} if sharing else None)
         try:
             yield
@@ -158,7 +158,7 @@ class BlockCache:
         return self._tasks.get(get_ident()) or _Task((), None)
 
     def cell(self, cells: Cells, cell: Window, timeout: float) -> Block | None:
-        """A cell, which is filled if need be, or None if another task is still at it."""
+        """Load a cell, filling it first if needed. None if another task is still filling it."""
         if block := cells.load(cell):
             return block
         if not cells.source:
@@ -167,7 +167,7 @@ class BlockCache:
         try:
             with file_lock((cells.folder / "{}.{}.lock".format(*cell)).path, timeout):
                 if not (block := cells.load(cell)) and not np.ma.isMaskedArray((block := cells.source.read(cell))[0]):
-                    cells.save(block)  # A file has no room for a mask of each band.
+                    cells.save(block)  # A cell's file cannot hold a mask for each band.
         except TimeoutError:
             return None
         except OSError as error:
@@ -190,7 +190,7 @@ class BlockCache:
             for cell in self.files[stored.file].touching(window)
         }
         with suppress(RuntimeError):  # The pass has been stopped.
-            for file, cell in cells:  # A failure is left for the task that needs the cell to meet and to report.
+            for file, cell in cells:  # A failure is reported by the task that needs the cell.
                 pool.submit(self.cell, self.files[file], cell, 0)
 
 
@@ -224,7 +224,7 @@ class Cached(Raster):
             return block and block._replace(values=np.require(block.values, requirements=("C", "W")))
         values = np.empty((self.count, *window.shape), self.dtype)
         valid = np.broadcast_to(True, window.shape) if self.stored else np.empty(window.shape, bool)
-        for timeout in (0, LOCK_SECONDS):  # A task does what nobody else is doing before it waits.
+        for timeout in (0, LOCK_SECONDS):  # First fill the cells that no other task is filling, then wait.
             for cell in waiting.copy():
                 if not (block := self.cache.cell(self.cells, cell, timeout)):
                     continue
@@ -240,7 +240,7 @@ class Cached(Raster):
 
 
 class _Shared(Raster):
-    """A raster whose latest block serves the same task's other passes."""
+    """A raster whose last block is reused by the other passes of the same task."""
 
     def __init__(self, cache: BlockCache, parent: Raster) -> None:
         super().__init__(parent.shape, parent.count, parent.dtype, parent.layout)
@@ -263,7 +263,7 @@ class _Shared(Raster):
 
 _lock = Lock()
 _ahead: dict[str, tuple[ThreadPoolExecutor, set[int]]] = {}
-"""By a cache's folder, this process's readers and the tiles that they have been given."""
+"""For each cache folder, this process's prefetch threads and the tiles already requested."""
 
 
 def stop_readers(folder: str) -> None:

@@ -17,14 +17,14 @@ from tilestream.tiling.raster import Access, Cost, Layout, Raster, StoredBands
 from tilestream.tiling.window import Shape, Tiling, Window
 
 CELL_BYTES = 2**22
-"""Enough for one request to merge several blocks, and little enough to follow a mask."""
+"""Large enough for one request to merge several blocks, and small enough to skip masked areas."""
 READERS = (8, 4, 2, 0)
 READER_CELLS = 4
 """A reader holds its cell as fetched, in GDAL's caches of downloads and of blocks, and as an array."""
 SLIGHT_HALO = 2
-"""Steps with no more than this mostly read bare tiles."""
+"""Steps with a halo up to this size mostly read tiles without one."""
 DISK_SHARE = 0.5
-"""Of the free space. The rest is left for the steps' own scratch and the result."""
+"""The share of free disk space that the cache may use. The rest is for the steps' scratch and the result."""
 
 
 def plan_run(
@@ -38,14 +38,14 @@ def plan_run(
     """A plan for some rasters on one grid. Their blocks are cached if any would be fetched, or decoded twice."""
     shape, cache = rasters[0].shape, BlockCache(_cells_of(rasters))
     remote = any(one.source and one.source.cost == Cost.REMOTE for one in cache.files.values())
-    if resources.cluster and scratch.remote:  # A bucket has no locks, so there a pass of its own copies the input.
+    if resources.cluster and scratch.remote:  # A bucket has no locks, so the input is staged.
         access = max(layout.access, Access.SLOW) if remote else layout.access
         return resources.plan(shape, replace(layout, access=access), demand, tile)
     plain = resources.plan(shape, layout, demand, tile)
     if not (remote or _repeats(plain, rasters, demand)) or not _has_room(cache, scratch, plain, demand):
         return plain
     if not remote and not plain.staging and demand.halo <= SLIGHT_HALO:
-        # Beside what it reads, a task may decode a neighbour's tile for its halo, or the bands of another step.
+        # A task may also decode a neighbouring tile for its halo, or the bands of another step.
         beside = max(one.count * one.dtype.itemsize for one in cache.files.values()) * (
             demand.halo > 0 or len(rasters) > 1
         )
@@ -92,7 +92,7 @@ def _cell_tiling(stored: StoredBands) -> Tiling:
 
 
 def _repeats(plan: Plan, rasters: Sequence[Raster], demand: Demand) -> bool:
-    """Whether reading in place would decode some block twice. Two bare passes over a quick one do not count."""
+    """Whether reading in place would decode a block twice. Two passes with no halo over cheap blocks are allowed."""
     tiling = plan.staging or plan.tiling
     needs = [need for raster in rasters for need in raster.stored_bands(_middle(tiling))]
     spare = bool(needs) and all(stored.cost == Cost.LOW for stored, _ in needs)
@@ -104,7 +104,7 @@ def _repeats(plan: Plan, rasters: Sequence[Raster], demand: Demand) -> bool:
 
 
 def _follows_blocks(tiling: Tiling, rasters: Sequence[Raster]) -> bool:
-    """Whether a tile is whole blocks of every file, so that it can be kept as it is, and read again with no copy."""
+    """Whether a tile is whole blocks of every file, so that it can be cached as it is and reread with no copy."""
     first = tiling.at(0, 0)
     return all(
         stored.shape == tiling.shape and window == raster.frame and stored.whole_blocks(first) == first

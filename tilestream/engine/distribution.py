@@ -25,13 +25,13 @@ WAIT_SECONDS = 30
 USABLE = 0.75
 """The share of a worker's memory limit to plan for: dask pauses a worker at 0.8."""
 AHEAD_TILES = 3 * PART_TILES
-"""The tiles that are submitted at any time, beside two for each thread. An adaptive cluster grows by what it sees."""
+"""Tiles submitted at any time, plus two for each thread. An adaptive cluster grows by the tasks that it sees."""
 STREAMED_TILES = 8
-"""Where results are taken one by one, graphs are this small, so that the tiles are done nearly in order."""
+"""Tiles per graph when results are streamed. Small graphs make the tiles finish nearly in order."""
 
 _LOST = "The connection to the dask scheduler was lost."
 _GONE = OSError, RuntimeError, AttributeError
-"""What a client raises once it is."""
+"""What a client raises after the connection is lost."""
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ class DaskCluster:
     reduce_tasks: int | None = None
 
     def capacity(self) -> tuple[int, int | None]:
-        """The most threads of any worker, and the memory that the smallest may use, if they have a limit."""
+        """The largest thread count of any worker, and the smallest usable memory, if the workers have a limit."""
         workers = self._workers() or [self._first_worker()]
         limits = [int(USABLE * worker["memory_limit"]) for worker in workers if worker["memory_limit"]]
         return max(worker["nthreads"] for worker in workers), min(limits, default=None)
@@ -73,7 +73,7 @@ class DaskCluster:
             faults = self.client.run(_fault, lease, __version__)
         except ImportError as error:
             raise StoppedError(f"A worker cannot import {error.name}. Install tilestream on every worker.") from None
-        except OSError:  # A worker was lost just now. Every task checks the claim again before it writes.
+        except OSError:  # A worker was just lost. Every task checks the lease again before it writes.
             return
         for address, fault in faults.items():
             if fault:
@@ -106,7 +106,7 @@ class DaskCluster:
                     self.client.cancel([future for futures in graphs for future in futures])
 
     def _submit(self, graph: TaskGraph) -> list[distributed.Future]:
-        """Behind all earlier graphs. `Client.get` would hash every task first, which is most of the client's time."""
+        """Queue a graph after the earlier ones. `Client.get` would hash every task, which is most of its time."""
         wanted = [Delayed(key, graph.tasks) for key in graph.keys]
         return self.client.compute(wanted, optimize_graph=False, fifo_timeout="0ms")
 
@@ -115,7 +115,7 @@ class DaskCluster:
 
     @contextmanager
     def _relayed(self, tick: Callable[[], None] | None) -> Iterator[Callable[[], None] | None]:
-        """Give what a worker calls to have `tick` called here."""
+        """Yield a function that a worker calls to trigger `tick` in this process."""
         if tick is None:
             yield None
             return
@@ -193,7 +193,7 @@ def _local_cluster(workers: int) -> distributed.LocalCluster:
     return distributed.LocalCluster(
         n_workers=workers,
         threads_per_worker=1,
-        memory_limit=0,  # The plan bounds memory, and dask's own watch would only pause workers that are within it.
+        memory_limit=0,  # The plan bounds memory, and dask's monitor would only pause workers that are within it.
         host="127.0.0.1",
         dashboard_address="127.0.0.1:0",
         scheduler_kwargs={"dashboard": False},

@@ -15,7 +15,7 @@ CGROUP_SHARE = 0.8
 MAPPED_BYTES = 700 * MB
 """Address space that libraries take without making it resident."""
 THREAD_BYTES = 9 * MB
-"""Likewise a thread's stack."""
+"""Address space for each thread's stack."""
 _M_ARENA_MAX = -8
 _LIMIT_FILES = {"cgroup2": ("memory.max", "memory.high"), "cgroup": ("memory.limit_in_bytes",)}
 
@@ -49,14 +49,14 @@ def process_allowance(threads: int) -> int | None:
 
 
 def _reserve_little() -> None:
-    """Arrow's allocator would reserve a gigabyte of address space, and glibc's 64 MB for each thread."""
+    """Stop Arrow's allocator from reserving a gigabyte of address space, and glibc 64 MB for each thread."""
     os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
     if sys.platform == "linux" and (set_option := getattr(ctypes.CDLL(None), "mallopt", None)):
         set_option(_M_ARENA_MAX, 2)
 
 
 def _limit_files(root: Path) -> Iterator[Path]:
-    """Those of this process's group and of all the groups above it that can be seen. Each of them binds."""
+    """The limit files of this process's cgroup and of its visible ancestors. All of them apply."""
     groups = {}
     for line in _read(root / "proc/self/cgroup").splitlines():
         with suppress(ValueError):
@@ -65,14 +65,14 @@ def _limit_files(root: Path) -> Iterator[Path]:
                 groups["cgroup" if controllers else "cgroup2"] = PurePosixPath(path)
     for kind, top, place in _mounts(root):
         if kind in groups:
-            # A container is often shown only its own group, as the top of the mount, whatever its path is said to be.
+            # A container often sees only its own cgroup, at the root of the mount, whatever path is reported.
             parts = groups[kind].relative_to(top).parts if groups[kind].is_relative_to(top) else ()
             for depth in range(1 if ".." in parts else len(parts) + 1):
                 yield from (root.joinpath(place.lstrip("/"), *parts[:depth], name) for name in _LIMIT_FILES[kind])
 
 
 def _mounts(root: Path) -> Iterator[tuple[str, str, str]]:
-    """Each mount's type, the part of its file system that it shows, and its place."""
+    """Each mount's type, root and mount point."""
     for line in _read(root / "proc/self/mountinfo").splitlines():
         if match := re.match(r"(?:\S+ ){3}(\S+) (\S+) .*? - (\S+) ", line):
             top, place, kind = (

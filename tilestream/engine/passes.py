@@ -1,7 +1,7 @@
-"""How a step asks for work: it is a generator that yields passes, and is sent the outcome of each.
+"""Passes over the tiles. A step is a generator that yields passes, and is sent the result of each.
 
-A step so written holds no scheduling. The engine can run the passes of several steps together, and can answer a pass
-from disk when a run resumes. For that, what a step yields must depend only on its scene, parameters and outcomes.
+A step therefore does no scheduling. The engine can run the passes of several steps together, and can load a pass from
+its checkpoints on resuming. So what a step yields must depend only on its scene, parameters and results.
 """
 
 from collections.abc import Callable, Generator, Mapping
@@ -22,7 +22,7 @@ Result = TypeVar("Result")
 
 @dataclass(frozen=True)
 class TileResult:
-    """What a task makes of one tile."""
+    """The output of one task for one tile."""
 
     arrays: Mapping[str, np.ndarray] = field(default_factory=dict)
     """The tile's pixels of each array that the pass declares."""
@@ -53,20 +53,20 @@ class Pass:
     publish: bool = False
     """Whether the arrays are the step's result rather than scratch. A step has one such pass."""
     halo: int = 0
-    """How far beyond a tile it reads. Of passes that run together, the widest reads for all. With 1 or more,
-    tiles are square, as a step that joins across seams needs them."""
+    """How far beyond a tile it reads. Passes that run together share the widest read. With 1 or more, tiles are square,
+    which joins across seams need."""
     pixel_bytes: float = 0
-    """Its peak memory for each pixel of a tile with its halo, on its worst input, beside the pixels that it reads."""
+    """Worst-case peak memory for each pixel of a tile with its halo, not counting the pixels that it reads."""
     task_bytes: int = 0
-    """Likewise for each running task, whatever the tile's size."""
+    """Peak memory for each running task that does not depend on the tile size."""
     summary_bytes: int = 0
     """Its largest summary, of which the merge tree holds several."""
     reads_input: bool = True
-    """Otherwise it reads only what earlier passes left."""
+    """If false, it reads only the output of earlier passes."""
 
     # The rest is set by the engine's own layers, not by steps.
     reduces: bool = False
-    """Whether it works on records alone, as joins and tables do. Other jobs wait for it, and so stay in step."""
+    """True for reduce tasks, which work only on records, as in joins and tables. Other jobs wait, to stay in step."""
     homes: Mapping[str, Folder] = field(default_factory=dict)
     encoding: Encoding = SCRATCH
     tiling: Tiling | None = None
@@ -86,7 +86,7 @@ class Pass:
 
 @dataclass(frozen=True)
 class PassResult:
-    """What a finished pass leaves."""
+    """The output of a finished pass."""
 
     tiling: Tiling
     summary: Any
@@ -98,7 +98,7 @@ Job: TypeAlias = Generator[Pass, PassResult, Result]
 
 
 def reduce_tasks(title: str, work: Callable[[int], Any], count: int) -> Pass:
-    """A chore of so many tasks, which know nothing of tiles. Each is given its number, and returns its summary."""
+    """A pass of `count` reduce tasks, which have no tiles. Each is given its number, and returns its summary."""
     return Pass(title, partial(_numbered, work), tiling=Tiling((1, count), (1, 1)), reduces=True)
 
 
@@ -109,7 +109,7 @@ def _numbered(work: Callable[[int], Any], place: Window) -> TileResult:
 def summarise(
     task: Pass, raster: Raster, function: Callable[[Block], Result], merge: Callable[[Result, Result], Result]
 ) -> Job[Result]:
-    """Reduce a raster to one value. `merge` must be exact, so that the tiling cannot show in it."""
+    """Reduce a raster to one value. `merge` must be exact, so that the result does not depend on the tiling."""
     outcome = yield task.doing(partial(_summarise_tile, raster, function), merge)
     return outcome.summary
 

@@ -23,13 +23,13 @@ PROCESS_BYTES = 290 * MB
 WORKER_BYTES = 12 * MB
 """A thread's codecs, chunk buffers and open files."""
 CACHE_BYTES = 16 * MB
-"""GDAL's block cache. Tiles follow the file's blocks, so more would buy nothing."""
+"""GDAL's own block cache. Tiles follow the file's blocks, so a larger one would not help."""
 GRAPH_BYTES = 3000
 """dask's bookkeeping for one tile, of which it is given a few thousand at a time."""
 SLACK = 1.25
 """Memory that the allocator keeps after arrays are freed."""
 RETAINED = 0.25
-"""The share of the tasks' memory that it may still keep after `release_memory`."""
+"""The share of the tasks' memory that the allocator may still keep after `release_memory`."""
 MIN_SIDE = 128
 MAX_TILES = 4_000_000
 
@@ -39,15 +39,15 @@ class Demand:
     """What a step needs: its passes, and the memory that it takes between and after them."""
 
     passes: Sequence[Pass] = (Pass(""),)
-    """In their order, with any that only some scenes need."""
+    """In order, including any that only some scenes need."""
     solve_bytes: int = 0
     """Held through the run: its solution, and the libraries that only this step loads."""
     joining_bytes: int = 0
-    """For a task that joins seams. Such chores run between passes, as many at once as the budget allows."""
+    """For one reduce task that joins seams. These run between passes, as many at once as the budget allows."""
     closing_bytes: int = 0
-    """Likewise after the last pass: for a task that builds a part of a table."""
+    """For one reduce task after the last pass, which builds a part of a table."""
     writer_bytes: int = 0
-    """Beside all those: the libraries that write tables."""
+    """Additional memory for the libraries that write tables."""
     side: int = 2048
     """The tile side beyond which the step gains nothing."""
     advice: str = ""
@@ -62,19 +62,19 @@ class Demand:
         """How often the input is read."""
         return sum(one.reads_input for one in self.passes)
 
-    def most(self, key: Literal["pixel_bytes", "task_bytes", "summary_bytes"]) -> Any:
-        """Any pass may meet any other step's, so a run is planned for the worst of each."""
+    def worst(self, key: Literal["pixel_bytes", "task_bytes", "summary_bytes"]) -> Any:
+        """The maximum over the passes. Any pass may run with any other step's, so the plan assumes the worst."""
         return max(getattr(one, key) for one in self.passes)
 
     def plus(self, pixel_bytes: float = 0, task_bytes: int = 0, summary_bytes: int = 0) -> Demand:
-        """With so much more in every pass."""
+        """A copy with this much more memory in every pass."""
         more = {"pixel_bytes": pixel_bytes, "task_bytes": task_bytes, "summary_bytes": summary_bytes}
         passes = [replace(one, **{key: getattr(one, key) + more[key] for key in more}) for one in self.passes]
         return replace(self, passes=passes)
 
     @classmethod
     def in_turn(cls, demands: Sequence[Demand]) -> Demand:
-        """Of steps that run one after another."""
+        """The demand of steps that run one after another."""
         keys = "solve_bytes", "joining_bytes", "closing_bytes", "writer_bytes"
         return cls(
             [task for demand in demands for task in demand.passes],
@@ -85,15 +85,15 @@ class Demand:
 
     @classmethod
     def together(cls, demands: Sequence[Demand]) -> Demand:
-        """Of steps that share their passes. They take turns on a tile, but all hold their summaries and solutions."""
-        summaries = sum(demand.most("summary_bytes") for demand in demands)
+        """The demand of steps that share passes. They take turns on a tile, but all hold summaries and solutions."""
+        summaries = sum(demand.worst("summary_bytes") for demand in demands)
         turns = [cls(list(filter(None, turn))) for turn in zip_longest(*(demand.passes for demand in demands))]
         passes = [
             Pass(
                 " + ".join(dict.fromkeys(one.title for one in turn.passes)),
                 halo=turn.halo,
-                pixel_bytes=turn.most("pixel_bytes"),
-                task_bytes=turn.most("task_bytes"),
+                pixel_bytes=turn.worst("pixel_bytes"),
+                task_bytes=turn.worst("task_bytes"),
                 summary_bytes=summaries,
                 reads_input=turn.reads > 0,
             )
@@ -114,7 +114,7 @@ class Plan:
     staging: Tiling | None = None
     """The tiles in which the input is first copied to scratch, if it must be."""
     reduce_tasks: int = 1
-    """Tasks of a join or a table that run at once in one process."""
+    """How many reduce tasks run at once in one process."""
     cache: BlockCache = field(default_factory=BlockCache)
 
     def facts(self) -> dict[str, str]:
@@ -128,7 +128,7 @@ class Plan:
 
     @property
     def strategy(self) -> str:
-        """That of the block cache."""
+        """The block cache's strategy."""
         if self.staging or not self.cache.files:
             return "staged" if self.staging else "none"
         return "tiles" if all(one.tiling == self.tiling for one in self.cache.files.values()) else "blocks"
@@ -147,26 +147,26 @@ class Planner:
     demand: Demand
     budget: int
     clustered: bool = False
-    """On a cluster the tasks at once are given, and what this process holds must be staged."""
+    """On a cluster the number of workers is fixed, and arrays in this process's memory must be staged."""
     reserve: int = 0
-    """How far a budget that nobody asked for may grow, if the job does not fit it."""
+    """The size to which a default budget may grow if the job does not fit."""
 
     def plan(self, workers: int, tile: Shape | None = None) -> Plan:
-        """The first plan that fits, giving up tile size and then workers."""
-        least = math.inf
+        """The first plan that fits, trying smaller tiles first and then fewer workers."""
+        minimum = math.inf
         for plan in self._candidates(workers, tile):
             if plan.projected <= self.budget:
                 return plan
-            least = min(least, plan.projected)
+            minimum = min(minimum, plan.projected)
         if self.reserve > self.budget:
             return replace(self, budget=min(2 * self.budget, self.reserve)).plan(workers, tile)
-        changes = [f"Raise --memory to {math.ceil(least / (10 * MB)) * 10}MB"]
+        changes = [f"Raise --memory to {math.ceil(minimum / (10 * MB)) * 10}MB"]
         changes += ["lower --tile"] if tile and max(tile) > MIN_SIDE else []
         changes += [self.demand.advice] if self.demand.advice else []
         if self.layout.block_bytes > 4 * CACHE_BYTES:
             changes.append(f"save the input in tiles (its blocks take {format_bytes(self.layout.block_bytes)} each)")
         raise TilestreamError(
-            f"The job needs {format_bytes(least)}, and its budget is {format_bytes(self.budget)}. "
+            f"The job needs {format_bytes(minimum)}, and its budget is {format_bytes(self.budget)}. "
             f"{', or '.join(changes)}."
         )
 
@@ -181,7 +181,7 @@ class Planner:
             yield from (self._project(tiling, count) for count in counts)
             return
         sides = self._sides(workers)
-        # A tile that is mostly halo wastes more than a further worker gains.
+        # A tile that is mostly halo wastes more time than one more worker saves.
         thrifty = [side for side in sides if side >= max(256, 3 * self.demand.halo)]
         for choices in (thrifty, sides):
             for count in counts:
@@ -189,12 +189,12 @@ class Planner:
 
     def _sides(self, workers: int) -> list[int]:
         side = max(self.demand.side, 2 ** math.ceil(math.log2(2 * self.demand.halo + 1)))
-        # A small scene is cut finer, so that every worker has something to do. A cluster has many, and may grow.
-        least = 16 if self.clustered else 2 * workers
+        # A small scene gets smaller tiles, to keep every worker busy. A cluster has many workers, and may grow.
+        minimum = 16 if self.clustered else 2 * workers
         while (
             (workers > 1 or self.clustered)
             and side >= max(1024, 16 * self.demand.halo)
-            and len(self._tiling(side, side)) < least
+            and len(self._tiling(side, side)) < minimum
         ):
             side //= 2
         sides = [side]
@@ -220,13 +220,14 @@ class Planner:
         rows, cols = (
             min(t + 2 * demand.halo, s + 2 * demand.halo) for t, s in zip(tiling.tile, self.shape, strict=True)
         )
-        task = rows * cols * (self.layout.pixel_bytes + demand.most("pixel_bytes")) * SLACK + demand.most("task_bytes")
+        task = rows * cols * (self.layout.pixel_bytes + demand.worst("pixel_bytes")) * SLACK
+        task += demand.worst("task_bytes")
         summaries = min(len(tiling), (FAN_IN - 1) * math.ceil(math.log(len(tiling), FAN_IN))) + 2 * workers
         cache = max(CACHE_BYTES, workers * self.layout.block_bytes)
         # A block is held compressed and decoded, beside its copy in the cache.
         fixed = PROCESS_BYTES + cache + workers * (WORKER_BYTES + 2 * self.layout.block_bytes)
         fixed += min(len(tiling), 4 * PART_TILES) * GRAPH_BYTES
-        held = fixed + summaries * demand.most("summary_bytes") + demand.solve_bytes
+        held = fixed + summaries * demand.worst("summary_bytes") + demand.solve_bytes
         for reduce_tasks in range(workers, 0, -1):
             between = max(
                 reduce_tasks * demand.joining_bytes, reduce_tasks * demand.closing_bytes + demand.writer_bytes
@@ -264,7 +265,7 @@ class Planner:
 
 
 def _multiple(block: int, length: int) -> int:
-    """The most whole blocks that fit in a length, or the length itself if none does."""
+    """The largest multiple of `block` that fits in a length, or the length itself if no block fits."""
     return length // block * block or length
 
 

@@ -18,7 +18,7 @@ from tilestream.tiling.raster import Layout
 from tilestream.tiling.window import Shape
 
 MIN_BUDGET = 800 * MB
-"""For a worker process. With less, fewer that have more are of more use."""
+"""The minimum for a worker process. Below it, fewer workers with more memory do better."""
 
 
 def _is_client(value: Any) -> bool:
@@ -34,7 +34,7 @@ class Running(Parameters):
 
     tile: Annotated[tuple[PositiveInt, ...], CommaSeparated, Field(min_length=1, max_length=2)] | None = Field(
         default=None,
-        description="A tile's side in pixels, or ROWS,COLS. By default it follows the file and the budget.",
+        description="The pixels on a tile's side, or ROWS,COLS. By default it follows the file and the budget.",
     )
     memory: Annotated[Size, Field(gt=0)] | None = Field(
         default=None,
@@ -59,7 +59,7 @@ class Running(Parameters):
 
 @dataclass(frozen=True)
 class Resources:
-    """The workers and memory at hand."""
+    """The available workers and memory."""
 
     workers: int
     budget: int

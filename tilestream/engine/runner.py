@@ -1,4 +1,4 @@
-"""Running jobs: their passes go through the tiles together, and what is finished is never done again."""
+"""Running jobs. Their passes go through the tiles together, and checkpoints let a stopped run resume."""
 
 from collections.abc import Generator, Mapping, Sequence
 from contextlib import ExitStack, closing, nullcontext, suppress
@@ -20,7 +20,7 @@ from tilestream.tiling.raster import Raster
 from tilestream.tiling.window import Tiling
 
 FEW_TILES = 16
-"""The scratch of no more than these is removed sooner than workers could be asked to."""
+"""Up to this many tiles, deleting the scratch here is faster than asking the workers."""
 MAX_SHARES = 64
 """Each task that deletes a share of the scratch lists all of it."""
 
@@ -35,13 +35,13 @@ class Engine:
     progress: bool = False
     cache: BlockCache = field(default_factory=BlockCache)
     titles: list[str] = field(default_factory=list)
-    """One entry for each time that the tiles were gone through."""
+    """One entry for each sweep over the tiles."""
 
     def run(self, job: Job[Result], name: str = "job") -> Result:
         return self.run_together({name: job})[name]
 
     def cached(self, rasters: Sequence[Raster], staging: Tiling | None) -> dict[Raster, Raster]:
-        """Each raster as it is read through the block cache, which is filled first if the plan has tiles for that."""
+        """Bind each raster to the block cache. If the plan has `staging` tiles, fill the cache first."""
         bound = {raster: self.cache.bind(raster) for raster in rasters}
         if staging is None:
             return bound

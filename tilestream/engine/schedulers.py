@@ -16,10 +16,10 @@ from tilestream.storage.folder import Lease
 
 class Scheduler(Protocol):
     def compute(self, sweep: Sweep) -> Generator[Summaries]:
-        """Give the results of a sweep's graphs, in order. Once this is closed, none of its tasks will start."""
+        """Yield the results of a sweep's graphs, in order. After the generator is closed, no further task starts."""
 
     def limited(self, reduce_tasks: int) -> Scheduler:
-        """The same, with at most so many tasks of a chore at once in a process."""
+        """The same scheduler, with a limit on the reduce tasks that run at once in a process."""
 
     def in_process(self) -> Scheduler:
         """The scheduler for a pass over pixels that only this process holds."""
@@ -37,7 +37,7 @@ class Threads:
     reduce_tasks: int | None = None
 
     def compute(self, sweep: Sweep) -> Generator[Summaries]:
-        if sweep.reduces and len(sweep.tiling) == 1:  # A small scene has many of these, and no use for a thread.
+        if sweep.reduces and len(sweep.tiling) == 1:  # A small scene has many single tasks, which need no thread.
             yield sweep.visit(0)
             return
         stopped = Event()
@@ -50,14 +50,14 @@ class Threads:
 
         # dask's shared pool would let tasks go on writing after a failure has released the output.
         pool = ThreadPoolExecutor((sweep.reduces and self.reduce_tasks) or self.workers, "tilestream")
-        with_thumbnails, tiles = replace(sweep, tick=tick), range(len(sweep.tiling))
+        stoppable, tiles = replace(sweep, tick=tick), range(len(sweep.tiling))
         try:
             if sweep.merged:
-                for graph in with_thumbnails.graphs(PART_TILES):
+                for graph in stoppable.graphs(PART_TILES):
                     yield from dask.threaded.get(*graph, pool=pool)
             else:  # dask would give no result until it had them all.
                 for start in tiles[::PART_TILES]:
-                    yield from pool.map(with_thumbnails.visit, tiles[start : start + PART_TILES])
+                    yield from pool.map(stoppable.visit, tiles[start : start + PART_TILES])
         finally:
             stopped.set()
             pool.shutdown(cancel_futures=True)

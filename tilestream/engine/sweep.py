@@ -1,4 +1,4 @@
-"""The dask graph of passes that run together: a task a tile, and a tree that merges their summaries."""
+"""Sweeps: the dask graph of passes that run together, with a task per tile and a tree that merges their summaries."""
 
 import uuid
 from collections.abc import Callable, Iterator, Sequence
@@ -20,7 +20,7 @@ from tilestream.version import __version__
 
 FAN_IN = 4
 PART_TILES = 1024
-"""A graph is built and submitted this many tiles at a time, so that its memory does not follow the scene."""
+"""A graph is built and submitted this many tiles at a time, so that its memory does not grow with the scene."""
 
 Summaries = list[Any]
 Guard = Callable[[], AbstractContextManager[Any]]
@@ -29,12 +29,12 @@ Guard = Callable[[], AbstractContextManager[Any]]
 class TaskGraph(NamedTuple):
     tasks: dict[Any, Any]
     keys: list[Any]
-    """Those whose results are wanted."""
+    """The keys of the results."""
 
 
 @dataclass(frozen=True)
 class Assignment:
-    """A pass, with the places where its tiles leave their work."""
+    """A pass, with the places where its tiles save their output."""
 
     task: Pass
     arrays: dict[str, ChunkedArray]
@@ -43,7 +43,7 @@ class Assignment:
     """A tile's summary, saved last, marks it as done."""
     resumed: bool
     fence: Callable[[], None]
-    """Raises unless this run may write."""
+    """Raises unless this run still holds the lease."""
 
     def visit(self, tile: Window) -> Any:
         if self.resumed and self.checkpoints and (checkpoint := self.checkpoints.load(tile)):
@@ -65,14 +65,14 @@ class Sweep:
     assignments: Sequence[Assignment]
     tiling: Tiling
     guard: Guard
-    """Entered round each tile, wherever it runs."""
+    """A context that is entered for each tile, wherever it runs."""
     tick: Callable[[], None] | None
     """Called after each tile."""
     merged: bool = True
-    """Otherwise each tile's summaries are wanted by themselves, as soon as they are there."""
+    """If false, each tile's summaries are returned separately, as soon as they are ready."""
     cache: BlockCache = field(default_factory=BlockCache)
     order: Sequence[int] = ()
-    """The numbers of the tiles as the scheduler will take them, where the cache fetches ahead."""
+    """Tile numbers in the order that the scheduler will run them, for the cache to prefetch."""
     version: str = __version__
 
     @property
@@ -109,7 +109,7 @@ class Sweep:
         return (self._graph(tiles[start : start + size]) for start in tiles[::size])
 
     def _graph(self, tiles: range) -> TaskGraph:
-        """The sweep stands in it once, however many tiles there are."""
+        """The graph holds the sweep only once, however many tiles there are."""
         token = uuid.uuid4().hex
         this = TaskRef(f"sweep-{token}")
         tasks: dict[Any, Any] = {this.key: DataNode(this.key, self)}

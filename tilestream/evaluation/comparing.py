@@ -21,7 +21,7 @@ from tilestream.reading.bands import Band
 from tilestream.reading.options import Reading
 from tilestream.reading.scene import Scene
 from tilestream.reading.sources import as_scene, on_grid
-from tilestream.reading.vectors.rasterize import VECTOR_SUFFIXES, Burn, Rasterized
+from tilestream.reading.vectors.rasterize import VECTOR_SUFFIXES, Rasterized, RasterizeMode
 from tilestream.steps import STEPS, step_class
 from tilestream.steps.shared.standalone import temporary_engine
 from tilestream.storage.completion import read_record
@@ -45,7 +45,7 @@ class Comparing(Parameters):
         description="For edges and lines: how far they may be off. By default 2 pixels.",
     )
     iou: float = Field(
-        default=0.5, gt=0, le=1, description="For objects: the least intersection over union of a match."
+        default=0.5, gt=0, le=1, description="For objects: the minimum intersection over union (IoU) of a match."
     )
     positive: Annotated[tuple[int, ...], CommaSeparated] | None = Field(
         default=None, description="The reference's values that mean yes. For a mask, by default all but 0."
@@ -57,7 +57,7 @@ class Comparing(Parameters):
         default=None, description="The field that holds each feature's class. Ground with no feature is then left out."
     )
     bbox: Annotated[tuple[float, ...], CommaSeparated] | None = Field(
-        default=None, description="Compare WEST,SOUTH,EAST,NORTH alone, in the result's CRS."
+        default=None, description="Compare only WEST,SOUTH,EAST,NORTH, in the result's CRS."
     )
 
 
@@ -98,7 +98,7 @@ def evaluate(result: Any, reference: Any, **options: Unpack[EvaluateKeywords]) -
         job = {
             "classes": scores.score_classes,
             "clusters": scores.score_clusters,
-            "objects": partial(scores.score_objects, least=chosen.iou, has_ids=vector and not chosen.positive),
+            "objects": partial(scores.score_objects, min_iou=chosen.iou, has_ids=vector and not chosen.positive),
             "edges": partial(scores.score_edges, tolerance=tolerance),
         }[kind](*rasters)  # type: ignore[operator]
         return {"kind": kind, **engine.run(job)}
@@ -122,8 +122,8 @@ def _open_reference(reference: Any, found: Scene, kind: Kind, chosen: EvaluateOp
     if isinstance(reference, str | os.PathLike) and os.fspath(reference).lower().endswith(VECTOR_SUFFIXES):
         if chosen.field and kind in ("objects", "edges"):
             raise TilestreamError(f"--field gives classes, and this result is compared as {kind}.")
-        burn: Burn = "ids" if kind == "objects" else "outlines" if kind == "edges" else "areas"
-        return Rasterized(os.fspath(reference), found.grid, burn, chosen.layer, chosen.field, chosen.scratch)
+        mode: RasterizeMode = "ids" if kind == "objects" else "outlines" if kind == "edges" else "areas"
+        return Rasterized(os.fspath(reference), found.grid, mode, chosen.layer, chosen.field, chosen.scratch)
     if chosen.field or chosen.layer:
         raise TilestreamError("--field and --layer are for a vector file, and the reference is a raster.")
     scene = as_scene(reference, Reading(nodata=chosen.nodata))

@@ -55,7 +55,7 @@ def score_clusters(found: Raster, true: Raster) -> Job[Scores]:
     }
 
 
-def score_objects(found: Raster, true: Raster, least: float, *, has_ids: bool) -> Job[Scores]:
+def score_objects(found: Raster, true: Raster, min_iou: float, *, has_ids: bool) -> Job[Scores]:
     reader: Reader = true.read
     if not has_ids:
         low, high = yield from summarise(
@@ -64,7 +64,7 @@ def score_objects(found: Raster, true: Raster, least: float, *, has_ids: bool) -
         if low >= high:  # With one value it is a mask, whose objects are its connected parts.
             reader = partial(_read_components, true, (yield from find_components(LABELLING, partial(_label, true))))
     pairs = yield from _count_pairs(found.read, reader, classes=False)
-    known, seen, matches = agreement.match_objects(pairs, least)
+    known, seen, matches = agreement.match_objects(pairs, min_iou)
     return {
         "pixels": int(pairs.counts.sum()),
         "reference": known,

@@ -1,4 +1,4 @@
-"""How a map distorts the ground under one grid, measured by geodesics at a lattice of points."""
+"""The distortion of a map projection over one grid, measured with geodesics at a lattice of points."""
 
 from __future__ import annotations
 
@@ -17,8 +17,8 @@ PROBE_METRES = 50
 
 
 class Distortion:
-    """Points are (row, col), where a pixel's centre has halves. The lattice depends on the grid alone, and is
-    interpolated by sums and products, so a measure is the same to the bit whichever tile asks for it."""
+    """Points are (row, col), with pixel centres at .5. The lattice depends only on the grid, and is interpolated by
+    sums and products, so a measure is bit-identical whichever tile asks for it."""
 
     def __init__(self, grid: Grid) -> None:
         import pyproj
@@ -73,12 +73,12 @@ class Distortion:
         return np.multiply(longitudes, self._degrees), np.multiply(latitudes, self._degrees)
 
     def _step(self, nodes: tuple[np.ndarray, ...], down: float, across: float) -> np.ndarray:
-        """The metres east and north that a pixel's step in one direction leads, by a central difference."""
+        """The metres east and north for a step of one pixel in one direction, by a central difference."""
         here, total = self._place(*nodes), np.zeros((*nodes[0].shape, 2))
         for sign in (1, -1):
             there = self._place(nodes[0] + sign * down, nodes[1] + sign * across)
             azimuths, _, metres = self.ellipsoid.inv(*here, *there)
-            # Where a map is cut, as at the edge of an interrupted one, a step may leap.
+            # A step may jump across a cut in the map, as in an interrupted projection.
             metres = np.where(metres < 100 * PROBE_METRES, metres, np.nan)
             total += (
                 sign * metres[..., None] * np.stack([np.sin(np.radians(azimuths)), np.cos(np.radians(azimuths))], -1)

@@ -1,4 +1,4 @@
-"""A grid as the coordinates and attributes from which both GDAL and xarray place an array."""
+"""A grid as the coordinates and attributes from which both GDAL and xarray georeference an array."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""Where a scene's pixels lie on the map."""
+"""The pixel grid: a scene's shape, affine transform and CRS."""
 
 from __future__ import annotations
 
@@ -20,14 +20,14 @@ except ImportError:  # rasterio raises it, but gives it no public name.
 
 Bounds = tuple[float, float, float, float]
 ALIGNED = 0.01
-"""The share of a pixel by which two grids may differ and still be the same."""
+"""The fraction of a pixel by which two grids may differ and still count as the same."""
 
 
 @dataclass(frozen=True)
 class Grid:
     shape: Shape
     transform: Affine
-    """From (col, row) to (x, y). A pixel's top left corner has whole numbers, and its centre halves."""
+    """From (col, row) to (x, y). Pixel corners are at whole numbers, and centres at .5."""
     crs: CRS | None = None
 
     @classmethod
@@ -73,13 +73,13 @@ class Grid:
         return _apply(self.transform, cols, rows)
 
     def crop(self, window: Window) -> Grid:
-        """The grid of a window, which may reach beyond the frame."""
+        """The grid of a window, which may extend beyond this grid."""
         a, b, _, d, e, _ = self.transform[:6]
         x, y = self.to_map(window.top, window.left)
         return replace(self, shape=window.shape, transform=Affine(a, b, float(x), d, e, float(y)))
 
     def cover(self, bounds: Bounds, crs: CRS | None = None) -> Window:
-        """The least window that covers a box. It is not cut to the frame, and is empty if the box is off the CRS."""
+        """The smallest window that covers a box, not clipped to the grid. Empty if the CRS cannot hold the box."""
         west, south, east, north = self._own(bounds, crs)
         if self.geographic and math.isfinite(west + east):
             # The scene may count its longitudes from 0 to 360, or run on across the antimeridian.
@@ -88,7 +88,7 @@ class Grid:
         return self._window((west, south, east, north))
 
     def covers(self, bounds: Bounds, crs: CRS | None = None) -> list[Window]:
-        """Such windows as meet the frame. A box of longitudes may lie at both ends of it, and then gives two."""
+        """Like `cover`, but only windows that overlap the grid. A box in degrees may overlap both ends, giving two."""
         box = self._own(bounds, crs)
         windows = map(self._window, turned(box, self.bounds) if self.geographic else [box])
         return [window for window in windows if window.overlap(Window.whole(self.shape)).pixels]
@@ -101,7 +101,7 @@ class Grid:
         return _eastward(bounds) if self.geographic else bounds
 
     def _nearby(self, bounds: Bounds, crs: CRS) -> Bounds:
-        """The part of a vast box of degrees that is near the scene, as a projection may not hold for the rest."""
+        """Clip a very large box in degrees to near the scene, since a projection may be invalid further away."""
         around = np.add(_eastward(transform_bounds(self.crs, crs, *self.bounds)), (-5, -5, 5, 5))
         if not np.isfinite(around).all():
             return bounds
@@ -138,7 +138,7 @@ class Grid:
 
 
 def turned(box: Bounds, other: Bounds) -> list[Bounds]:
-    """A box of degrees, moved by each whole number of turns at which it meets another."""
+    """A box in degrees, shifted by each multiple of 360 at which it overlaps another."""
     west, south, east, north = box
     if not math.isfinite(west + east) or south > other[3] or north < other[1]:
         return []

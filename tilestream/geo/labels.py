@@ -1,4 +1,4 @@
-"""The labels that a scene came with, kept so that its results line up with it in xarray."""
+"""A scene's original xarray coordinates, kept so that its results align with it."""
 
 from __future__ import annotations
 
@@ -21,10 +21,10 @@ Coordinate = tuple[tuple[Hashable, ...], np.ndarray, dict[Any, Any]]
 @dataclass(frozen=True, eq=False)
 class Labels:
     grid: Grid
-    """The grid that they label. A result lies on it, or on a part of it."""
+    """The grid that the coordinates describe. A result lies on it, or on a part of it."""
     dims: tuple[Hashable, Hashable]
     coords: Mapping[Hashable, Coordinate] = field(default_factory=dict)
-    """Those along one of the two dimensions, or along none."""
+    """Coordinates along one of the two dimensions, and scalar ones."""
     corners: bool = False
 
     def on(self, grid: Grid) -> Labels | None:

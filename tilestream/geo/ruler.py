@@ -15,15 +15,15 @@ from tilestream.tiling.window import Window
 
 AREA_STEPS = 2**22
 TOLERANCE = 0.01
-"""A map whose lengths, or whose areas, are this close to the ground's all over a scene keeps its own."""
+"""Projected lengths, or areas, are used as they are if they are this close to the ground's over the whole scene."""
 
 
 @dataclass(frozen=True)
 class Ruler:
-    """Measures things that are given in a grid's (col, row) space, where a pixel's centre has halves.
+    """Measures geometries in a grid's (col, row) space, with pixel centres at .5.
 
-    Results are in metres on the ground, whatever the CRS's unit, and with no CRS in pixels. Geometries are arrays of
-    shapely's.
+    Results are in metres on the ground, whatever the CRS's unit, or in pixels if there is no CRS. Geometries are
+    shapely arrays.
     """
 
     grid: Grid
@@ -43,7 +43,7 @@ class Ruler:
 
     @property
     def true_to_scale(self) -> bool:
-        """Whether lengths are the map's own."""
+        """Whether projected lengths can be used as ground lengths."""
         return not self.geographic and self._stretched is None
 
     def to_map(self, geometries: np.ndarray) -> np.ndarray:
@@ -99,7 +99,7 @@ class Ruler:
 
     @cached_property
     def area_step(self) -> float:
-        """Where pixels differ in area, each counts as a whole number of these, so that sums are exact."""
+        """The unit of area where pixels differ in size. Each pixel is a whole number of these, so sums are exact."""
         if self._uneven:
             return self._uneven.largest_pixel / AREA_STEPS
         return float(self.pixel_areas(np.linspace(0.5, self.grid.shape[0] - 0.5), 0.5).max()) / AREA_STEPS
@@ -111,7 +111,7 @@ class Ruler:
     def run_steps(self, rows: ArrayLike, starts: ArrayLike, stops: ArrayLike) -> np.ndarray:
         """The area of each run of pixels along a row, in `area_step`. The parts of a run add up to it exactly."""
         if uneven := self._uneven:
-            # In slabs, since the interpolation needs a dozen temporary arrays.
+            # In batches, since the interpolation needs a dozen temporary arrays.
             parts: Any = np.nditer(
                 [rows, starts, stops, None],  # type: ignore[list-item]
                 ["external_loop", "buffered", "zerosize_ok"],
@@ -150,12 +150,12 @@ class Ruler:
 
     @property
     def _uneven(self) -> Distortion | None:
-        """The map's distortion, if areas need it. Those of an upright geographic grid have a formula."""
-        return distortion_of(self.grid) if _faults(self.grid)[0] else None
+        """The projection's distortion, if areas must be corrected. An unrotated geographic grid has a formula."""
+        return distortion_of(self.grid) if _distorted(self.grid)[0] else None
 
     @property
     def _stretched(self) -> Distortion | None:
-        return distortion_of(self.grid) if _faults(self.grid)[1] else None
+        return distortion_of(self.grid) if _distorted(self.grid)[1] else None
 
     @cached_property
     def _unit_size(self) -> float:
@@ -190,8 +190,8 @@ class Ruler:
 
 
 @lru_cache(maxsize=8)
-def _faults(grid: Grid) -> tuple[bool, bool]:
-    """Whether the map's areas, and whether its lengths in some direction, are too far from the ground's."""
+def _distorted(grid: Grid) -> tuple[bool, bool]:
+    """Whether projected areas, and whether projected lengths in any direction, differ too much from the ground's."""
     ruler = Ruler(grid)
     if ruler.geographic:
         return grid.rotated, False

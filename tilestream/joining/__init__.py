@@ -1,1 +1,1 @@
-"""What crosses the seams between tiles: whole things from their parts, their ids, and their order."""
+"""Joining features across the seams between tiles, numbering them, and sorting their rows."""

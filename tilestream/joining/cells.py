@@ -1,4 +1,4 @@
-"""Cells: squares fixed to the scene's origin, whose size is a method's parameter and owes nothing to the tiles.
+"""Cells: squares fixed to the scene's origin, whose size is a method's parameter and does not depend on the tiles.
 
 A cell belongs to the tile that holds its top left pixel.
 """
@@ -15,7 +15,7 @@ def cells_of(tile: Window, side: int) -> Window:
 
 
 def on_seams(node: JoinNode, rows: np.ndarray, cols: np.ndarray, side: int) -> np.ndarray:
-    """Which of a node's cells, given by their top left pixels, may have a neighbour that is not its own."""
+    """Which of a node's cells, given by their top left pixels, may have a neighbour in another node."""
     top, left, bottom, right = cells_of(node.window, side)
     outermost = np.stack([rows == top, rows + side == bottom, cols == left, cols + side == right])
     return np.asarray(outermost[list(node.seams)].any(axis=0))

@@ -1,8 +1,8 @@
-"""Ids in the raster order of first pixels, without gathering the things that they number.
+"""Numbering features in the raster order of their first pixels, without gathering them in one place.
 
-A thing belongs to the tile that holds its first pixel. Each tile counts its things row by row (`count_rows`), the
-counts are added up a tree, which hands down where the ids of each row start (`Numbering.of`), and a later pass asks for
-them (`ids`).
+A feature belongs to the tile that holds its first pixel. Each tile counts its features row by row (`count_rows`). The
+counts are summed up a tree, which passes down the first id of each row (`Numbering.of`). A later pass looks up the ids
+(`ids`).
 """
 
 from __future__ import annotations
@@ -29,9 +29,9 @@ class Numbering:
     """Small and picklable, so tasks may hold it."""
 
     shifts: Records
-    """For each row of a tile, what turns a thing's place among the tile's things into its id."""
+    """For each row of a tile, the offset from a feature's index in the tile to its id."""
     total: int
-    """The number of things, and so the highest id."""
+    """The number of features, and so the highest id."""
 
     @classmethod
     def of(cls, store: Records, counts: Callable[[Window], np.ndarray]) -> Job[Numbering]:
@@ -44,16 +44,16 @@ class Numbering:
         return cls(shifts, tree.top)
 
     def ids(self, tile: Window, rows: np.ndarray, places: np.ndarray | None = None) -> np.ndarray:
-        """The int64 ids of a tile's things, given the scene rows of their first pixels, in raster order.
+        """The int64 ids of a tile's features, given the scene rows of their first pixels, in raster order.
 
         To ask for only some of them, give their `places` in that order, from 0.
         """
         return self.shifts.load(tile)[rows - tile.top] + (np.arange(len(rows)) if places is None else places)
 
     def ids_at(self, firsts: np.ndarray, owned: Callable[[Window], np.ndarray]) -> np.ndarray:
-        """The ids of the things with these first pixels, which are flat indices into the scene.
+        """The ids of the features with these first pixels, which are flat indices into the scene.
 
-        `owned` gives the rising first pixels of a tile's own things, and is asked once for each tile that owns any.
+        `owned` gives the sorted first pixels of a tile's own features, and is asked once for each tile that owns any.
         """
         tiling = self.shifts.tiling
         rows, cols = np.divmod(firsts, tiling.shape[1])

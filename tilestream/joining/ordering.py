@@ -1,4 +1,4 @@
-"""Table rows, streamed out in the order of a key: a merge sort that spills to scratch.
+"""An external merge sort: table rows are streamed out in the order of a key, spilling to scratch.
 
 Rows are a dict of equally long columns. A column is an array, or `Ragged` if each row has several entries.
 """
@@ -23,7 +23,7 @@ HELD_BYTES = 8 * 10**6
 FAN_IN = 32
 SLAB_ROWS = 2**16
 SORTING_BYTES = 6 * HELD_BYTES
-"""The peak memory of `in_order`, beside the largest part that it is given and the rows of any one key."""
+"""The peak memory of `in_order`, not counting the largest part that it is given and the rows of any one key."""
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class Ragged:
     """A column with any number of entries in each row, such as a region's runs."""
 
     entries: np.ndarray
-    """Those of all the rows, one after the other."""
+    """The entries of all rows, concatenated."""
     counts: np.ndarray
 
     def __len__(self) -> int:
@@ -44,9 +44,9 @@ class Ragged:
 
 
 def in_order(parts: Iterable[Rows | None], key: str, scratch: Folder, held_bytes: int = HELD_BYTES) -> Iterator[Rows]:
-    """The rows of all parts by rising integer `key`, in batches of a modest size, none of them empty.
+    """The rows of all parts sorted by integer `key`, in batches of a modest size, none of them empty.
 
-    Rows of equal key come in one batch, in no particular order. `scratch` is a folder of the sort's own.
+    Rows of equal key come in one batch, in no particular order. `scratch` is a folder that only the sort uses.
     """
     batch_bytes, names = held_bytes // FAN_IN, map(str, count())
 
@@ -74,7 +74,7 @@ def slabs(length: int) -> list[slice]:
 
 
 def save_slabs(records: Records, tile: Window, parts: Iterable[Rows]) -> None:
-    """Keep a tile's rows as they are made, so that neither its task nor their reader holds copies of them all."""
+    """Save a tile's rows in batches, so that neither its task nor the reader holds copies of them all."""
     for number, rows in enumerate(parts):
         records.beside(str(number)).save(tile, rows)
 
@@ -109,7 +109,7 @@ def row_bytes(rows: Rows) -> np.ndarray:
 
 
 def loads(parts: Iterable[Rows | None], held_bytes: int) -> Iterator[list[Rows]]:
-    """The rows, regrouped into loads of about `held_bytes`."""
+    """The rows, regrouped into batches of about `held_bytes`."""
     load: list[Rows] = []
     held = 0
     for part in filter(None, parts):
@@ -139,7 +139,7 @@ def _sorted(parts: Sequence[Rows], key: str) -> Rows:
 
 
 def _cut(rows: Rows, key: str, batch_bytes: int) -> Iterator[Rows]:
-    """Sorted rows in batches, parted only where the key changes."""
+    """Sorted rows in batches, split only where the key changes."""
     ends, keys = row_bytes(rows).cumsum(), rows[key]
     marks = np.searchsorted(ends, np.arange(0, ends[-1], max(batch_bytes, 1)))
     bounds = np.unique([0, *np.searchsorted(keys, keys[marks], "right"), len(keys)])

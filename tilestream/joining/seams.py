@@ -1,7 +1,7 @@
-"""Joining the parts of things that cross seams, so that each tile learns the measures of the whole.
+"""Joining the parts of features that cross seams, so that each tile gets the measures of the whole feature.
 
-Only parts that touch a tile's edge take part. Each node of a tree joins its children's along the seams inside it, and
-passes up those that touch its own edge. The totals are then handed back down.
+Only parts that touch a tile's edge are involved. Each node of a tree joins its children's parts along the seams inside
+it, and passes up those that touch its own edge. The totals are then passed back down.
 """
 
 from __future__ import annotations
@@ -25,7 +25,7 @@ NONE = -1
 _TOP, _BOTTOM, _LEFT, _RIGHT = range(4)
 
 Sides = Sequence[np.ndarray]
-"""Something for each pixel along the top, bottom, left and right."""
+"""One value for each pixel along the top, bottom, left and right edges."""
 
 
 class Border(NamedTuple):
@@ -40,7 +40,7 @@ class Border(NamedTuple):
     def of(cls, sides: Sequence[np.ndarray], measures: Rows) -> Border:
         """From the sides and measures of all a tile's parts."""
         parts = touching(sides)
-        rows = np.full(int(parts.max(initial=NONE)) + 2, NONE, np.int32)  # NONE finds the last.
+        rows = np.full(int(parts.max(initial=NONE)) + 2, NONE, np.int32)  # NONE indexes the last.
         rows[parts] = np.arange(len(parts))
         return cls(tuple(rows[side] for side in sides), take(measures, parts))
 
@@ -49,7 +49,7 @@ def touching(sides: Sequence[np.ndarray]) -> np.ndarray:
     """The parts that appear on any side, in the order of a `Border`'s rows."""
     parts = np.concatenate(sides)
     seen = np.zeros(int(parts.max(initial=NONE)) + 2, bool)
-    seen[parts] = True  # NONE marks the last.
+    seen[parts] = True  # NONE indexes the last.
     return np.flatnonzero(seen[:-1]).astype(parts.dtype)
 
 
@@ -61,7 +61,7 @@ def seam_bytes(shape: Shape, columns: int) -> int:
 def join_seams(
     store: Records, borders: Callable[[Window], Border], reductions: Mapping[str, np.ufunc], *, corners: bool
 ) -> Job[Records]:
-    """Save in `store`, for each tile, its border's measures with each row now that of the whole thing.
+    """Save in `store`, for each tile, its border's measures with each row now that of the whole feature.
 
     Columns are integers and are summed, unless `reductions` names another exact way, such as `np.minimum`. With
     `corners`, parts also join where their pixels meet diagonally. `borders` is picklable.
@@ -74,12 +74,12 @@ class _Joined(NamedTuple):
     """The parts of a node's children, joined."""
 
     things: np.ndarray
-    """The thing of each part."""
+    """The feature that each part belongs to."""
     starts: np.ndarray
     """Where each child's parts start, and where the last one's end."""
     measures: dict[str, np.ndarray]
     carried: np.ndarray
-    """The things that are passed up."""
+    """The features that are passed up to the parent."""
 
 
 def _join_children(
@@ -115,12 +115,12 @@ def meeting(node: JoinNode, children: Mapping[Window, Sides]) -> tuple[list[tupl
     seams = [(_along(upper, _BOTTOM), _along(lower, _TOP)) for upper, lower in pairwise(rows)]
     seams += [(left[_RIGHT], right[_LEFT]) for row in rows for left, right in pairwise(row)]
     outermost = rows[0], rows[-1], [row[0] for row in rows], [row[-1] for row in rows]
-    # Nothing lies beyond the scene's frame, so a side on it is left empty.
+    # A side on the scene's edge has no neighbour, so it is left empty.
     return seams, [_along(row, side)[: None if node.seams[side] else 0] for side, row in enumerate(outermost)]
 
 
 def facing(seams: list[tuple[np.ndarray, np.ndarray]], corners: bool) -> np.ndarray:
-    """The (2, link) pairs of parts that face each other: one for each two pixels."""
+    """The (2, link) pairs of parts that touch across a seam: one for each pair of pixels."""
     links = [np.empty((2, 0), np.int64)]
     for near, far in seams:
         for pair in [(near, far), (near[1:], far[:-1]), (near[:-1], far[1:])] if corners else [(near, far)]:
@@ -130,7 +130,7 @@ def facing(seams: list[tuple[np.ndarray, np.ndarray]], corners: bool) -> np.ndar
 
 
 def connect(count: int, links: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Given (2, link) pairs of parts: the thing of each part, and the first part of each thing."""
+    """Union-find on (2, link) pairs of parts. Returns each part's feature, and each feature's first part."""
     return _connect(count, links[0].copy(), links[1].copy())
 
 

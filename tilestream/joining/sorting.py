@@ -1,7 +1,7 @@
-"""A table's rows, brought from the tiles into order by the workers: a sample sort.
+"""A distributed sample sort, by which the workers put a table's rows from the tiles in order.
 
-One chore samples the keys, which shows where to cut them into parts of even weight. A second deals the rows out to
-those parts, through files. Each part can then be sorted and built by a task of its own, wherever its rows lay.
+One pass of reduce tasks samples the keys, to find cuts that give parts of equal size. A second distributes the rows to
+those parts, through files. Each part is then sorted and built by its own task.
 """
 
 from __future__ import annotations
@@ -21,7 +21,7 @@ from tilestream.storage.records import Records, pack, unpack
 from tilestream.tiling.window import Tiling, Window
 
 PART_BYTES = 600_000
-"""The weight of a part, unless that would make too many."""
+"""The target size of a part, unless that would make too many."""
 MAX_PARTS = 256
 PARTS_A_ROW = 16
 """A larger scene may have this many for each row of tiles. A tile writes a file for each part that it has rows for."""
@@ -31,16 +31,16 @@ MAX_SAMPLES = 2**15
 
 @dataclass(frozen=True)
 class FromTiles:
-    """Rows that the tiles hold in the rough, as a `Table`'s batches. Both functions are picklable."""
+    """Raw rows held by the tiles, as the source of a `Table`'s batches. Both functions are picklable."""
 
     store: Records
     """For the sort's own files."""
     rough: Callable[[Window], Iterable[Rows]]
-    """A tile's rows in any order, some megabytes at a time, with an int64 column "key". It is called twice."""
+    """A tile's raw rows in any order, a few megabytes at a time, with an int64 column "key". Called twice."""
     build: Callable[[Rows], Rows]
-    """Finished rows from rough ones, which come by rising key, and with all the rows of each key from all the tiles."""
+    """Builds finished rows from raw ones, which come sorted by key, with all tiles' rows of each key together."""
     renumber: bool = False
-    """Whether the finished "id" is only a rising name, to be replaced by 1, 2, 3..."""
+    """Whether the finished "id" is only a sort key, to be replaced by 1, 2, 3..."""
 
     def __call__(self) -> Iterator[Rows]:
         """All the batches, made in this process alone."""
@@ -51,34 +51,34 @@ class FromTiles:
         return (rows for tile in self.store.tiling.touching(window) for rows in self.rough(tile) if len(rows["key"]))
 
     def built(self, rough: Iterable[Rows]) -> Iterator[Rows]:
-        # A task that was given up for lost may still be running beside its replacement.
+        # A task that was presumed lost may still be running at the same time as its replacement.
         return map(self.build, in_order(rough, "key", self.store.folder / uuid.uuid4().hex))
 
 
 @dataclass(frozen=True)
 class Parts:
-    """Rows dealt out by key. Part by part, they are in order."""
+    """Rows partitioned by key. The parts are in order."""
 
     rows: FromTiles
     count: int
 
     def built(self, number: int) -> Iterator[Rows]:
         """A part's batches, not yet renumbered."""
-        folder = _pile(self.rows, number)
+        folder = _part_folder(self.rows, number)
         return self.rows.built(unpack(folder.get(name) or b"") for name in folder.names() if name[0] != ".")
 
 
-def deal(title: str, rows: FromTiles) -> Job[Parts]:
+def partition(title: str, rows: FromTiles) -> Job[Parts]:
     tiling = rows.store.tiling
     tasks = Tiling(tiling.shape, (tiling.tile[0], TILES_A_TASK * tiling.tile[1]))
     sample = (yield Pass(title, partial(_sample, rows), _Sample.merged, tiling=tasks, reduces=True)).summary
     cuts = sample.cuts(max(MAX_PARTS, PARTS_A_ROW * tiling.counts[0]))
-    yield Pass(title, partial(_deal, rows, cuts), tiling=tasks, reduces=True)
+    yield Pass(title, partial(_distribute, rows, cuts), tiling=tasks, reduces=True)
     return Parts(rows, len(cuts) + 1)
 
 
 def renumbered(batches: Iterable[Rows], count: int = 0, latest: int = -1) -> Iterator[Rows]:
-    """With ids that count the distinct names under "id", after so many, of which one was the latest."""
+    """Replace "id" with consecutive numbers. `count` ids are already used, the last for the key `latest`."""
     for batch in batches:
         if len(names := batch["id"]):
             ids = count + np.cumsum(np.diff(names, prepend=latest) != 0)
@@ -88,9 +88,9 @@ def renumbered(batches: Iterable[Rows], count: int = 0, latest: int = -1) -> Ite
 
 class _Sample(NamedTuple):
     keys: np.ndarray
-    """Rising."""
+    """Sorted."""
     weights: np.ndarray
-    """The bytes of the rows that each stands for."""
+    """The bytes of the rows that each key represents."""
 
     @classmethod
     def of(cls, keys: np.ndarray, weights: np.ndarray) -> _Sample:
@@ -102,9 +102,9 @@ class _Sample(NamedTuple):
     def merged(self, other: _Sample) -> _Sample:
         return self.of(*map(np.concatenate, zip(self, other, strict=True)))
 
-    def cuts(self, most: int) -> np.ndarray:
+    def cuts(self, limit: int) -> np.ndarray:
         """The highest key of each part but the last."""
-        marks = _even_marks(self.weights.cumsum(), min(-(-int(self.weights.sum()) // PART_BYTES), most))
+        marks = _even_marks(self.weights.cumsum(), min(-(-int(self.weights.sum()) // PART_BYTES), limit))
         return np.unique(self.keys[marks])[:-1]
 
 
@@ -118,14 +118,14 @@ def _sample(rows: FromTiles, window: Window) -> TileResult:
     return TileResult(summary=reduce(_Sample.merged, samples, _Sample(*np.empty((2, 0), np.int64))))
 
 
-def _deal(rows: FromTiles, cuts: np.ndarray, window: Window) -> TileResult:
+def _distribute(rows: FromTiles, cuts: np.ndarray, window: Window) -> TileResult:
     for serial, load in enumerate(map(stack, loads(rows.within(window), HELD_BYTES))):
         parts = np.searchsorted(cuts, load["key"])
         order = np.argsort(parts, kind="stable")
         for chosen in np.split(order, np.flatnonzero(np.diff(parts[order])) + 1):
-            _pile(rows, parts[chosen[0]]).put(f"{window.top}-{window.left}-{serial}", pack(take(load, chosen)))
+            _part_folder(rows, parts[chosen[0]]).put(f"{window.top}-{window.left}-{serial}", pack(take(load, chosen)))
     return TileResult()
 
 
-def _pile(rows: FromTiles, number: int) -> Folder:
+def _part_folder(rows: FromTiles, number: int) -> Folder:
     return rows.store.folder / "parts" / str(number)

@@ -1,4 +1,4 @@
-"""The one way in which loops are compiled, and how the compiled code is cached."""
+"""Compiling loops with Numba, and caching the compiled code."""
 
 import hashlib
 import inspect
@@ -15,7 +15,7 @@ import numpy as np
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 wide = cast(Callable[[Any], int], np.int64)
-"""In a kernel, an integer as 64 signed bits. Numba's `int` would keep its narrow or unsigned type."""
+"""Cast to int64 in a kernel. Numba's `int` would keep a narrow or unsigned type."""
 _CHANGED = ImportError, AttributeError, TypeError
 """Raised if Numba's private classes are not as `_Cache` expects. Kernels are then compiled in each run."""
 
@@ -23,14 +23,14 @@ _CHANGED = ImportError, AttributeError, TypeError
 def kernel(function: Function) -> Function:
     """Compile a function so that it runs on dask's threads without the GIL.
 
-    Hand it C-contiguous, writable arrays in native byte order: any other layout compiles anew. Reach it through a
+    Pass it C-contiguous, writable arrays in native byte order: any other layout is compiled again. Call it through a
     module-level Python function, since a kernel placed in a task graph is compiled again on every worker.
     """
     return _compile(function)
 
 
 def inlined(function: Function) -> Function:
-    """Compile a small part of a hot loop into its callers, which spares the reference counting of its arrays."""
+    """Inline a small part of a hot loop into its callers, which avoids reference counting of its arrays."""
     return _compile(function, inline="always")
 
 
@@ -44,10 +44,10 @@ def _compile(function: Function, **options: str) -> Function:
 
 
 class _Cache:
-    """In place of Numba's `cache=True`, which has no public way to mend three faults.
+    """Replaces Numba's `cache=True`, which has three faults and no public way to fix them.
 
-    It notices changes to a kernel's own file only, and not to the kernels and constants that it uses. Processes that
-    compile at once can give two types of argument one file, so that the code for float32 runs on int32. And it loads
+    It notices changes only to a kernel's own file, not to the kernels and constants that it uses. Processes that
+    compile at the same time can give two signatures one file, so that the code for float32 runs on int32. And it loads
     its whole compiler before it reads a cached kernel, which takes half a second.
     """
 
@@ -83,7 +83,7 @@ class _Cache:
 
 
 class _LabelledFiles:
-    """A kernel's cached files, each of which says which sources and which types of argument it was compiled for."""
+    """A kernel's cache files, each labelled with the sources and the argument types that it was compiled for."""
 
     def __init__(self, files: Any, stamp: bytes) -> None:
         self.files, self.stamp = files, stamp

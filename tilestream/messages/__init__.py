@@ -1,1 +1,1 @@
-"""What users are told: guesses, and values in words."""
+"""Messages for users: warnings about guesses, and formatted values."""

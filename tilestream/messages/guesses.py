@@ -1,4 +1,4 @@
-"""The one way in which a guess is said: in a warning, in `info`, and under "guesses" in the run's record."""
+"""Reporting a guess about the input: in a warning, in `info`, and under "guesses" in the run's record."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -10,7 +10,7 @@ _noted: ContextVar[list[str] | None] = ContextVar("guesses", default=None)
 
 
 def guess(message: str) -> None:
-    """Say what was assumed, and the option that settles it. Call it while opening or solving, not in a task."""
+    """Warn of an assumption, and name the option that overrides it. Call it while opening or solving, not in a task."""
     with noting_guesses() as noted:
         if redact(message) not in noted:
             noted.append(redact(message))
@@ -19,7 +19,7 @@ def guess(message: str) -> None:
 
 @contextmanager
 def noting_guesses() -> Iterator[list[str]]:
-    """The guesses that have been made since the outermost such context began. Each is said once."""
+    """Collect the guesses made since the outermost such context began. Each is reported once."""
     noted = _noted.get()
     noted = [] if noted is None else noted
     token = _noted.set(noted)

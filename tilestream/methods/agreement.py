@@ -11,7 +11,7 @@ from tilestream.kernels.compiling import kernel
 
 
 class Pairs(NamedTuple):
-    """Each pair of labels that occurs, in rising order, with its number of pixels."""
+    """Each pair of labels that occurs, sorted, with its number of pixels."""
 
     true: np.ndarray
     found: np.ndarray
@@ -64,7 +64,7 @@ def class_scores(confusion: np.ndarray, place: int) -> dict[str, float]:
 
 
 def adjusted_mutual_information(table: np.ndarray) -> float:
-    """After Vinh, Epps and Bailey (2010), normalised by the arithmetic mean of the two entropies."""
+    """As in Vinh, Epps and Bailey (2010), normalised by the arithmetic mean of the two entropies."""
     rows, cols = table.sum(axis=1), table.sum(axis=0)
     rows, cols = rows[rows > 0], cols[cols > 0]
     if len(rows) == 1 or len(cols) == 1:
@@ -110,14 +110,14 @@ def _log_odds(count: float, row: float, col: float, total: float) -> float:
     return -math.lgamma(count + 1) - others
 
 
-def match_objects(pairs: Pairs, least: float) -> tuple[int, int, list[float]]:
+def match_objects(pairs: Pairs, min_iou: float) -> tuple[int, int, list[float]]:
     """The numbers of true and of found objects, and the IoU of each match. Matches are one to one, the best first."""
     areas = []
     for labels in (pairs.true, pairs.found):
         ids, places = np.unique(labels, return_inverse=True)
         areas.append((np.count_nonzero(ids), np.bincount(places, pairs.counts)[places]))
     overlaps = pairs.counts / (areas[0][1] + areas[1][1] - pairs.counts)
-    candidates = np.flatnonzero((pairs.true != 0) & (pairs.found != 0) & (overlaps >= least))
+    candidates = np.flatnonzero((pairs.true != 0) & (pairs.found != 0) & (overlaps >= min_iou))
     taken_true, taken_found, matches = set(), set(), []
     for pair in candidates[np.argsort(-overlaps[candidates], kind="stable")]:
         if pairs.true[pair] not in taken_true and pairs.found[pair] not in taken_found:

@@ -1,6 +1,6 @@
 """A Gaussian blur that leaves nodata out, and gives the same bits at any tiling.
 
-A pixel becomes the weighted mean of the valid pixels round it (normalised convolution), and what lies beyond the array
+A pixel becomes the weighted mean of the valid pixels around it (normalised convolution), and what lies beyond the array
 counts as not valid. Each sum is taken in one fixed order, so a pixel's result depends only on the pixels within
 `blur_radius` of it: a tile read with that halo, as far as the scene reaches, agrees with the whole scene.
 """
@@ -23,7 +23,7 @@ def blur_radius(sigma: float) -> int:
 def blur(values: np.ndarray, valid: np.ndarray, sigma: float, cols: slice = slice(None)) -> np.ndarray:
     """Blur a (row, col) array of any real dtype into a new float32 one, which is 0 where a pixel is not valid.
 
-    It needs next to no memory beside its result. A sigma of 0 only converts. Of the result, only `cols` are kept.
+    It needs almost no memory other than its result. A sigma of 0 only converts. Of the result, only `cols` are kept.
     """
     left, right, _ = cols.indices(values.shape[1])
     if not valid.any():
@@ -41,7 +41,7 @@ def _blur(values: np.ndarray, valid: np.ndarray, weights: np.ndarray, left: int,
     height, width = values.shape
     radius = weights.size - 1
     span = 2 * radius + 1
-    # The rows within reach, in a ring: their values with nodata as 0, and their validity as 1 or 0.
+    # A ring buffer of the rows within reach: their values with nodata as 0, and their validity as 1 or 0.
     pixels, present = np.zeros((span, width), np.float32), np.ones((span, width), np.float32)
     line = np.zeros(width + 2 * radius, np.float32)
     sums, partial, full = np.empty(width, np.float32), np.empty(width, np.float32), np.empty(width, np.float32)
@@ -79,7 +79,7 @@ def _load(values: np.ndarray, valid: np.ndarray, pixels: np.ndarray) -> bool:
 
 @kernel
 def _convolve(ring: np.ndarray, row: int, weights: np.ndarray, line: np.ndarray, out: np.ndarray) -> None:
-    """Down the ring into the middle of `line`, whose ends stay 0, and then along it."""
+    """Convolve down the ring buffer into the middle of `line`, whose ends stay 0, and then along it."""
     span, width = ring.shape
     radius = weights.size - 1
     places = np.empty(span, np.uint64)
@@ -95,7 +95,7 @@ def _convolve(ring: np.ndarray, row: int, weights: np.ndarray, line: np.ndarray,
 def _weigh(source: np.ndarray, places: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
     """The weighted sum of the stretches of `source` that start at `places`, from the middle one outwards.
 
-    Three pairs at a time spare loads and stores. Unsigned places need no test for wrapping, so the loops vectorise.
+    Three pairs at a time save loads and stores. Unsigned places need no test for wrapping, so the loops vectorise.
     """
     radius, width = weights.size - 1, np.uint64(out.size)
     middle, weight = places[radius], weights[0]

@@ -1,6 +1,6 @@
-"""A level's contour by marching squares, as segments that are linked by the names of their ends.
+"""A level's contour by marching squares, as segments that are linked by the ids of their ends.
 
-A vertex lies on the edge between a pixel's centre and that of its right or lower neighbour. Its name is twice that
+A vertex lies on the edge between a pixel's centre and that of its right or lower neighbour. Its id is twice that
 pixel's number in raster order, plus 1 for a lower neighbour, so no coordinates are ever compared.
 """
 
@@ -23,7 +23,7 @@ def below(values: np.ndarray, level: float) -> np.ndarray:
 
 
 def march(values: np.ndarray, valid: np.ndarray, level: float, low: np.ndarray, rows: slice, cols: slice) -> Segments:
-    """The contour through each square of four valid pixels in part of some C-contiguous arrays, named within that part.
+    """The contour through each square of four valid pixels in part of some C-contiguous arrays, with ids local to it.
 
     `low` marks the values `below` the level. With row 0 at the top they are on the right, and they are joined where
     they meet at a corner.
@@ -40,14 +40,14 @@ def pixels_of(edges: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray, np
 
 
 def points_of(edges: np.ndarray, parts: np.ndarray, width: int) -> np.ndarray:
-    """Vertices as (col, row), where a pixel's centre has halves."""
+    """Vertices as (col, row), with pixel centres at .5."""
     rows, cols, down = pixels_of(edges, width)
     along = parts / _STEPS
     return np.stack([cols + 0.5 + along * (1 - down), rows + 0.5 + along * down], axis=1)
 
 
 def placed(edges: np.ndarray, width: int, top: int, left: int, scene_width: int) -> np.ndarray:
-    """The names in a scene of the edges of an array that starts at a given pixel of it."""
+    """Scene-wide ids for the edges of an array that starts at a given pixel of the scene."""
     edges = edges.astype(np.int64)
     return edges + 2 * (edges // (2 * width) * (scene_width - width) + top * scene_width + left)
 

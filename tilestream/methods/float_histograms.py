@@ -1,4 +1,4 @@
-"""Histograms of float32 pixels by their leading 16 bits. They are good to 1%, and need neither a range nor a sort."""
+"""Histograms of float32 pixels by their leading 16 bits. They are accurate to 1%, and need no range and no sort."""
 
 import numpy as np
 
@@ -20,7 +20,7 @@ def step_histogram(values: np.ndarray, valid: np.ndarray, width: int, lag: int) 
 
 
 def tint_histogram(green: np.ndarray, nir: np.ndarray, valid: np.ndarray) -> Histogram:
-    """Of codes: the leading 10 bits of near infrared's size, followed by 6 for the ratio of green to it."""
+    """A histogram of codes: the leading 10 bits of near infrared, then 6 for the ratio of green to it."""
     counts = _count_tints(green, nir, valid, np.zeros(_CODES, np.int64))
     codes = np.flatnonzero(counts)
     return Histogram(codes.astype(float), codes.astype(float), counts[codes])

@@ -2,7 +2,7 @@
 
 Up to 65,536 distinct values are counted one by one, which covers all 8-bit and 16-bit data. Beyond that, values are
 binned by their leading bits as floats: as many bits as keep to 65,536 occupied bins. That number of bits depends on
-the set of values alone, so tiles may be merged in any order, and a wild pixel costs one bin rather than the scale.
+the set of values alone, so tiles may be merged in any order, and an outlier only costs one bin.
 """
 
 from typing import NamedTuple
@@ -21,11 +21,11 @@ _WIDENING = 29
 
 
 class Histogram(NamedTuple):
-    """The occupied bins in rising order."""
+    """The occupied bins in increasing order."""
 
     lows: np.ndarray
     highs: np.ndarray
-    """The least and greatest value seen in each bin, as float64."""
+    """The minimum and maximum value in each bin, as float64."""
     counts: np.ndarray
     dropped: int = 0
     """The number of trailing bits that do not tell bins apart."""
@@ -39,15 +39,15 @@ class Histogram(NamedTuple):
         return int(self.counts.sum())
 
     def quantile(self, share: float) -> float:
-        """The least value with at least this share of the pixels at or below it."""
+        """The lowest value with at least this share of the pixels at or below it."""
         return float(self.values[np.searchsorted(np.cumsum(self.counts), share * self.total)])
 
 
 EMPTY = Histogram(np.empty(0), np.empty(0), np.empty(0, np.int64))
 
 
-def count_values(values: np.ndarray, valid: np.ndarray | None = None, most: int = MAX_BINS) -> Histogram:
-    """The histogram, in at most `most` bins, of the valid pixels of two C-contiguous arrays of one size."""
+def count_values(values: np.ndarray, valid: np.ndarray | None = None, max_bins: int = MAX_BINS) -> Histogram:
+    """The histogram, in at most `max_bins` bins, of the valid pixels of two C-contiguous arrays of one size."""
     values, whole = values.reshape(-1), valid is None or valid.all()
     if valid is not None and not whole:
         values = values[valid.reshape(-1)]
@@ -55,20 +55,20 @@ def count_values(values: np.ndarray, valid: np.ndarray | None = None, most: int 
         codes = values.view(f"u{values.itemsize}")
         few = values.itemsize == 1 and (highest := int(codes.max(initial=0))) < FEW_CODES
         counts = _count_few_codes(codes, highest) if few else _count_codes(codes, 256**values.itemsize)
-        least = int(np.iinfo(values.dtype).min)
-        counts = np.roll(counts, -least)
+        lowest = int(np.iinfo(values.dtype).min)
+        counts = np.roll(counts, -lowest)
         occupied = np.flatnonzero(counts)
-        levels = (occupied + least).astype(float)
+        levels = (occupied + lowest).astype(float)
         counted = Histogram(levels, levels, counts[occupied])
-        return counted if len(levels) <= most else merge_histograms(counted, EMPTY, most)
-    if values.dtype == np.float32 and values.size >= 8 * most and (tabled := _count_in_table(values, most)):
+        return counted if len(levels) <= max_bins else merge_histograms(counted, EMPTY, max_bins)
+    if values.dtype == np.float32 and values.size >= 8 * max_bins and (tabled := _count_in_table(values, max_bins)):
         return tabled
-    return _count_by_sorting(values.copy() if whole else values, most)
+    return _count_by_sorting(values.copy() if whole else values, max_bins)
 
 
-def _count_by_sorting(values: np.ndarray, most: int) -> Histogram:
+def _count_by_sorting(values: np.ndarray, max_bins: int) -> Histogram:
     values.sort()
-    dropped = _bits_to_drop(values, 0, most)
+    dropped = _bits_to_drop(values, 0, max_bins)
     starts = _bin_starts(values, dropped)
     # Adding zero turns -0.0 into 0.0.
     return Histogram(
@@ -76,8 +76,8 @@ def _count_by_sorting(values: np.ndarray, most: int) -> Histogram:
     )
 
 
-def _count_in_table(values: np.ndarray, most: int) -> Histogram | None:
-    """The same histogram of float32 values several times sooner, or None if the table proves too coarse for them.
+def _count_in_table(values: np.ndarray, max_bins: int) -> Histogram | None:
+    """The same histogram of float32 values several times faster, or None if the table proves too coarse for them.
 
     A sample places the table, which has a slot for each sign and each value of the leading bits. Only the few values
     that fall outside it are sorted.
@@ -88,24 +88,24 @@ def _count_in_table(values: np.ndarray, most: int) -> Histogram | None:
     if not sample.size:
         return None
     low, high = (int(sample[end]) for end in (sample.size // 500, -1 - sample.size // 1000))
-    shift = ((high - low) // min(4 * most, values.size // 8)).bit_length()
+    shift = ((high - low) // min(4 * max_bins, values.size // 8)).bit_length()
     table = np.zeros(((high >> shift) - (low >> shift) + 1, 2, 3), np.uint32)
-    strays = _tabulate(bits, np.uint32(shift), np.uint32(low >> shift), table.reshape(-1))
+    outside = _tabulate(bits, np.uint32(shift), np.uint32(low >> shift), table.reshape(-1))
     lows, highs, counts = _occupied(table)
-    if (mixed := (lows != highs).any()) and len(counts) <= most:
+    if (mixed := (lows != highs).any()) and len(counts) <= max_bins:
         return None
     counted = Histogram(lows, highs, counts, shift + _WIDENING if mixed else 0)
-    return merge_histograms(counted, _count_by_sorting(strays.view(np.float32), most), most)
+    return merge_histograms(counted, _count_by_sorting(outside.view(np.float32), max_bins), max_bins)
 
 
-def merge_histograms(first: Histogram, second: Histogram, most: int = MAX_BINS) -> Histogram:
-    """The histogram of both together, in at most `most` bins."""
+def merge_histograms(first: Histogram, second: Histogram, max_bins: int = MAX_BINS) -> Histogram:
+    """The histogram of both together, in at most `max_bins` bins."""
     lows, highs, counts = (np.concatenate(pair) for pair in zip(first[:3], second[:3], strict=True))  # type: ignore[arg-type]
     if not lows.size:
         return first
     order = np.argsort(lows, kind="stable")
     lows = lows[order]
-    dropped = _bits_to_drop(lows, max(first.dropped, second.dropped), most)
+    dropped = _bits_to_drop(lows, max(first.dropped, second.dropped), max_bins)
     starts = _bin_starts(lows, dropped)[:-1]
     return Histogram(
         lows[starts], np.maximum.reduceat(highs[order], starts), np.add.reduceat(counts[order], starts), dropped
@@ -142,8 +142,8 @@ def _count_few_codes(codes: np.ndarray, highest: int) -> np.ndarray:
 
 @kernel
 def _tabulate(bits: np.ndarray, shift: np.uint32, first: np.uint32, table: np.ndarray) -> np.ndarray:
-    """Give each slot its count, its greatest bits and the complement of its least. Return the bits that have none."""
-    strays, found = np.empty(bits.size, np.uint32), 0
+    """Give each slot its count, its maximum bits and the complement of its minimum. Return the bits with no slot."""
+    outside, found = np.empty(bits.size, np.uint32), 0
     one, two, sizes = np.uint64(1), np.uint64(2), np.uint32(table.size // 6)
     for code in bits:
         size = np.uint32(((code & _SIZE) >> shift) - first)
@@ -153,14 +153,14 @@ def _tabulate(bits: np.ndarray, shift: np.uint32, first: np.uint32, table: np.nd
             table[slot + one] = max(table[slot + one], code)
             table[slot + two] = max(table[slot + two], np.uint32(~code))
         else:
-            strays[found] = code
+            outside[found] = code
             found += 1
-    return strays[:found]
+    return outside[:found]
 
 
 @kernel
 def _occupied(table: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The least value, the greatest and the count of each slot that has any, rising."""
+    """The minimum, maximum and count of each occupied slot, in increasing order."""
     sizes, found = len(table), 0
     lows, highs, counts = np.empty(2 * sizes), np.empty(2 * sizes), np.empty(2 * sizes, np.int64)
     for place in range(-sizes, sizes):
@@ -177,7 +177,7 @@ def _bits(value: float) -> np.uint64:
 
 
 @kernel
-def _bits_to_drop(ordered: np.ndarray, least: int, most: int) -> int:
+def _bits_to_drop(ordered: np.ndarray, lowest: int, max_bins: int) -> int:
     """Neighbours in order share a bin unless they differ in a kept bit, so one scan counts the bins at every width."""
     parted = np.zeros(1024 + 64, np.int64)
     for place in range(1, ordered.size):
@@ -185,11 +185,11 @@ def _bits_to_drop(ordered: np.ndarray, least: int, most: int) -> int:
         # The exponent of a float is the place of its highest bit. Clearing the next bit keeps it from rounding up.
         parted[_bits(np.float64(difference & ~(difference >> np.uint64(1)))) >> np.uint64(52)] += 1
     bins = 1
-    for bit in range(63, least - 1, -1):
+    for bit in range(63, lowest - 1, -1):
         bins += parted[1023 + bit]
-        if bins > most:
+        if bins > max_bins:
             return bit + 1
-    return least
+    return lowest
 
 
 @kernel

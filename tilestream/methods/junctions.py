@@ -1,7 +1,7 @@
 """Where two regions meet against the straight edge of a third.
 
-With a vertex there too, neighbours have the same vertices along their border, which then stays shut under any
-transform. That is what a GIS calls a coverage.
+With a vertex there too, neighbours have the same vertices along their border, so no transform can open a gap between
+them. A GIS calls this a coverage.
 """
 
 import numpy as np
@@ -14,7 +14,7 @@ def find_junctions(ids: np.ndarray, inside: np.ndarray) -> tuple[np.ndarray, np.
     across = (inside[:, 1:] != inside[:, :-1]) | (inside[:, 1:] & (ids[:, 1:] != ids[:, :-1]))
     down = (inside[1:] != inside[:-1]) | (inside[1:] & (ids[1:] != ids[:-1]))
     rows, cols = np.nonzero(across[:-1].view(np.uint8) + across[1:] + down[:, :-1] + down[:, 1:] == 3)
-    # The one side that parts nothing lies between two pixels of the third, and so touches one of these.
+    # The one side that is no border lies between two pixels of the third, and so touches one of these.
     step = across[rows, cols] & down[rows, cols]
     kept = inside[rows + step, cols + step]
     return ids[rows + step, cols + step][kept], rows[kept], cols[kept]

@@ -1,4 +1,4 @@
-"""Connected regions of equal value in one array, found and kept as horizontal runs of pixels.
+"""Connected-component labelling of one array, on horizontal runs of pixels (run-length encoding).
 
 Real masks have far fewer runs than pixels, so everything after the first scan is nearly free.
 """
@@ -54,7 +54,7 @@ def run_sums(runs: Runs, weights: np.ndarray) -> np.ndarray:
 
 
 def extents(runs: Runs, count: int, top: int, left: int) -> dict[str, np.ndarray]:
-    """Of each of so many regions, in an array whose corner is there: its box, and the sums of its rows and columns."""
+    """Each region's bounding box and its sums of rows and columns, in an array whose corner is at (top, left)."""
     names = "left", "bottom", "right", "row_sum", "col_sum"
     return dict(zip(names, _extents(*runs, count, top, left), strict=True))
 
@@ -73,7 +73,7 @@ def sides(runs: Runs, shape: tuple[int, int]) -> tuple[np.ndarray, ...]:
 
 @kernel
 def _scan(values: np.ndarray, inside: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """No branch depends on a pixel, since few could be foreseen: each entry is written, and kept by counting it."""
+    """Branch-free, since branches on pixels are unpredictable: each entry is written, and kept by counting it."""
     height, width = values.shape
     # Room for the worst case. Pages that are never written cost nothing.
     rows, starts, stops = np.empty((3, values.size + 1), np.int32)
@@ -146,7 +146,7 @@ def _extents(
 def _run_sums(rows: np.ndarray, starts: np.ndarray, stops: np.ndarray, weights: np.ndarray) -> np.ndarray:
     sums = np.zeros(rows.size, np.int64)
     for run in range(rows.size):
-        # Unsigned indices need no test for wrapping round, so the loop vectorises.
+        # Unsigned indices need no test for negative wraparound, so the loop vectorises.
         row, total = np.uint64(rows[run]), np.int64(0)
         for col in range(np.uint64(starts[run]), np.uint64(stops[run])):
             total += np.int64(weights[row, col])

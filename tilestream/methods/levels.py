@@ -1,4 +1,4 @@
-"""Scene-wide scales of grey levels, so that a setting in levels means much the same on data of any depth."""
+"""Scene-wide scales of grey levels, so that a setting in levels means much the same at any bit depth."""
 
 from __future__ import annotations
 
@@ -13,11 +13,11 @@ from tilestream.methods.histogram import Histogram
 
 LEVELS = 256
 TOP = LEVELS - 1
-WILD_PIXELS = 16
-"""As many as this never set an end of the scale, unless they are over a hundredth of the scene."""
+MAX_OUTLIERS = 16
+"""This many outliers never set an end of the scale, unless they are over a hundredth of the scene."""
 COARSEST = 1024
 FINE_TOP = 31 * COARSEST
-"""A fine scale fits in int16. It starts and ends at multiples of the most of its levels that are ever taken as one."""
+"""A fine scale fits in int16. Its ends are multiples of COARSEST, the most levels that are ever taken as one."""
 WIDEST = 64
 """A fine scale reaches at most this many times the plain one's range beyond it."""
 
@@ -34,25 +34,25 @@ class Scale(NamedTuple):
 
         Whole numbers that fit in 256 levels keep a level each, so 8-bit data gives one result in any dtype.
         """
-        least, greatest = float(histogram.lows[0]), float(histogram.highs[-1])
+        lowest, highest = float(histogram.lows[0]), float(histogram.highs[-1])
         if fits_levels(histogram):
-            return cls(0.0 if least >= 0 and greatest <= TOP else least)
-        tail = max(tail, min((WILD_PIXELS + 0.5) / histogram.total, 0.01))
+            return cls(0.0 if lowest >= 0 and highest <= TOP else lowest)
+        tail = max(tail, min((MAX_OUTLIERS + 0.5) / histogram.total, 0.01))
         low, high = histogram.quantile(tail), histogram.quantile(1 - tail)
-        if low == high:  # The tails are all that there is to see.
-            low, high = least, greatest
+        if low == high:  # Only the tails vary.
+            low, high = lowest, highest
         return cls(low, high / TOP - low / TOP or 1.0)
 
     @classmethod
     def fine(cls, histogram: Histogram, plain: Scale) -> Scale:
-        """A scale of up to `FINE_TOP` levels that clips only wild values.
+        """A scale of up to `FINE_TOP` levels that clips only outliers.
 
         Its step is a power of two and its levels are multiples of that, so those of two scenes coincide.
         """
         low = max(float(histogram.lows[0]), plain.low - WIDEST * TOP * plain.step)
         high = min(float(histogram.highs[-1]), plain.low + (WIDEST + 1) * TOP * plain.step)
-        least = high / (FINE_TOP - COARSEST) - low / (FINE_TOP - COARSEST) or 1
-        step = 2.0 ** math.ceil(math.log2(max(least, 1 if _is_whole(histogram) else 1e-300)))
+        lowest = high / (FINE_TOP - COARSEST) - low / (FINE_TOP - COARSEST) or 1
+        step = 2.0 ** math.ceil(math.log2(max(lowest, 1 if _is_whole(histogram) else 1e-300)))
         return cls(low // (COARSEST * step) * COARSEST * step, step)
 
     def places(self, values: np.ndarray, start: float = 0) -> np.ndarray:

@@ -1,6 +1,6 @@
-"""The majority filter: each pixel takes the commonest class among the valid pixels of a square round it.
+"""The majority filter: each pixel takes the most common class among the valid pixels of a square around it.
 
-In a tie it keeps its own class if that is among the commonest, and otherwise takes the lowest. Votes are counted a
+In a tie it keeps its own class if that is among the most common, and otherwise takes the lowest. Votes are counted a
 class at a time in small blocks, which hold few classes, in loops that vectorise.
 """
 
@@ -40,7 +40,7 @@ def _vote_by_blocks(
 
 @kernel
 def _vote(classes: np.ndarray, waiting: np.ndarray, width: int, radius: int, own: int) -> np.ndarray:
-    """The winner of each square of a flattened block, at the place of its first corner. It uses `waiting` up."""
+    """The winner of each square of a flattened block, at the place of its first corner. It overwrites `waiting`."""
     marks = np.empty(classes.size, np.uint16)
     columns = np.empty(classes.size - 2 * radius * width, np.uint16)
     votes = np.empty(columns.size - 2 * radius, np.uint16)

@@ -9,7 +9,7 @@ from tilestream.methods.histogram import Histogram
 
 BINS = 256
 TRIM = 2e-4
-"""The share of the pixels at each end that may be wild."""
+"""The share of the pixels at each end that may be outliers."""
 SMOOTHING = 2.0
 """The standard deviation, in bins, of the kernel that turns counts into a density."""
 DEPTH = 0.65
@@ -37,13 +37,13 @@ class Valley(NamedTuple):
 
 
 def even_counts(histogram: Histogram, bins: int = BINS) -> tuple[np.ndarray, np.ndarray]:
-    """Counts in even bins over a range that wild pixels do not stretch, and the bins' edges."""
-    least, low, high, most = (histogram.quantile(share) for share in (TRIM, 0.01, 0.99, 1 - TRIM))
+    """Counts in equal bins over a range that outliers do not stretch, and the bins' edges."""
+    minimum, low, high, maximum = (histogram.quantile(share) for share in (TRIM, 0.01, 0.99, 1 - TRIM))
     if high > low:
-        least, most = max(least, high - 30 * (high - low)), min(most, low + 30 * (high - low))
+        minimum, maximum = max(minimum, high - 30 * (high - low)), min(maximum, low + 30 * (high - low))
     # Each level is spread over the step between levels. Otherwise levels that are coarser than bins would be modes.
-    step = _step(histogram, most - least) or abs(most) * 1e-6 or 1.0
-    edges = np.linspace(least - step / 2, most + step / 2, bins + 1)
+    step = _step(histogram, maximum - minimum) or abs(maximum) * 1e-6 or 1.0
+    edges = np.linspace(minimum - step / 2, maximum + step / 2, bins + 1)
     totals = np.cumsum(histogram.counts)
     knots = np.stack([histogram.lows - step / 2, histogram.highs + step / 2], axis=1).ravel()
     heights = np.stack([totals - histogram.counts, totals], axis=1).ravel()
@@ -51,7 +51,7 @@ def even_counts(histogram: Histogram, bins: int = BINS) -> tuple[np.ndarray, np.
 
 
 def find_valleys(histogram: Histogram, patch: float) -> list[Valley]:
-    """The valleys between neighbouring modes, rising. `patch` is the number of pixels that count as one sample."""
+    """The valleys between neighbouring modes, in order. `patch` is the number of pixels that count as one sample."""
     counts, edges = even_counts(histogram)
     reach = np.arange(-4 * SMOOTHING, 4 * SMOOTHING + 1)
     # The kernel's peak is 1, so the density is a number of samples, and its root has a known error.

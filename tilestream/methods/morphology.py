@@ -1,6 +1,6 @@
-"""The greatest, the least and the sum over a square round each pixel of a C-contiguous uint16 or boolean array.
+"""Morphology (dilation, erosion, closing) and box sums with a square window, on a C-contiguous uint16 or bool array.
 
-A square is cut short at the array's edge. These are whole numbers, so any tiling with enough halo gives the same.
+The window is clipped at the array's edge. All values are integers, so any tiling with enough halo gives the same.
 """
 
 import numpy as np
@@ -25,7 +25,7 @@ def box_sum(values: np.ndarray, radius: int) -> np.ndarray:
 
 
 def closing(values: np.ndarray, radius: int) -> np.ndarray:
-    """The values with every hollow filled that is narrower than the square. It reaches twice the radius."""
+    """Morphological closing: fill every dip that is narrower than the square. It reaches twice the radius."""
     return erode(dilate(values, radius), radius)
 
 

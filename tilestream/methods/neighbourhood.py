@@ -1,4 +1,4 @@
-"""Quantities that follow the neighbourhood: measured in square cells, pooled over those round each, and interpolated.
+"""Local statistics: measured in square cells, pooled over the neighbouring cells, and interpolated.
 
 Only sums, products and square roots are taken, in a fixed order, so a pixel gets the same bits in any window.
 """
@@ -21,10 +21,10 @@ NOISE_LEVELS, BLURRED_NOISE_LEVELS = 6, 3
 
 
 def pool(cells: np.ndarray, squarings: int = 0) -> np.ndarray:
-    """For each cell but the `REACH` outermost, a mean of those round it that weighs the nearest most.
+    """For each cell except the `REACH` outermost, a mean of the cells around it, weighted towards the nearest.
 
-    It is the mean of the values squared so many times, which leans towards the greatest. None counts for more than
-    twice the ninth decile, so one wild cell does not rule its neighbours. NaN is left out, and the mean of none is 0.
+    It is a power mean, of the values squared `squarings` times, which leans towards the maximum. Values are capped at
+    twice the ninth decile, so an outlier cannot dominate. NaN is left out, and the mean of no values is 0.
     """
     around = sliding_window_view(cells, (len(_TENT),) * 2)
     around = around.reshape(*around.shape[:2], -1)
@@ -52,9 +52,9 @@ def interpolate(cells: np.ndarray, side: int, corner: tuple[int, int], shape: tu
 
 
 def contrasts(bands: np.ndarray, valid: np.ndarray, side: int) -> np.ndarray:
-    """For each cell, its range of values and the standard deviation of its white noise: the greatest of any band.
+    """For each cell, its range of values and the standard deviation of its white noise: the maximum over the bands.
 
-    Both come from whole 2 x 2 squares, so that no lone pixel bears on them. A cell with no such square has NaN.
+    Both come from whole 2 x 2 squares, so that no single pixel affects them. A cell with no such square has NaN.
     """
     found = np.full((2, *(-(-length // side) for length in valid.shape)), np.nan)
     for band in bands:
@@ -62,18 +62,18 @@ def contrasts(bands: np.ndarray, valid: np.ndarray, side: int) -> np.ndarray:
     return found
 
 
-def level_steps(cells: np.ndarray, sigma: float, least: float) -> np.ndarray:
-    """From `contrasts`, the worth of a grey level: 256 span the busier cells near by, unless that would magnify noise.
+def level_steps(cells: np.ndarray, sigma: float, min_step: float) -> np.ndarray:
+    """From `contrasts`, the size of a grey level: 256 span the busier cells nearby, unless that would magnify noise.
 
     `sigma` is that of the blur that the values will get.
     """
     spans, noises = cells
     floor = min(1 / NOISE_LEVELS, math.sqrt(np.square(point_spread(sigma)).sum()) / BLURRED_NOISE_LEVELS)
-    return np.maximum(np.maximum(pool(spans, 3) / TOP, floor * pool(noises)), least)
+    return np.maximum(np.maximum(pool(spans, 3) / TOP, floor * pool(noises)), min_step)
 
 
 def point_spread(sigma: float) -> np.ndarray:
-    """A lone pixel of 1 after the blur, with room round it."""
+    """The blur's point spread function, with a margin around it."""
     point = np.pad(np.ones((1, 1), np.float32), 2 * blur_radius(sigma) + 2)
     return blur(point, np.ones(point.shape, bool), sigma)
 
@@ -106,7 +106,7 @@ def _contrasts(band: np.ndarray, valid: np.ndarray, side: int, found: np.ndarray
 def _squares(
     band: np.ndarray, valid: np.ndarray, top: int, left: int, side: int, twists: np.ndarray
 ) -> tuple[int, float]:
-    """Note each square's twist, which no slope or upright edge has. Returns their number, and the range they show."""
+    """Note each square's twist (mixed difference), 0 on a slope or upright edge. Returns their count and range."""
     count, low, high = 0, np.inf, -np.inf
     for row in range(top, min(top + side, band.shape[0] - 1), 2):
         upper, lower = band[row, left : left + side], band[row + 1, left : left + side]

@@ -1,7 +1,7 @@
 """The partition of a histogram with the least squared error: one-dimensional k-means, or multi-level Otsu.
 
-The best start of the last class never falls as more levels are included, so each further class is placed by halving,
-in O(L log L) for L levels.
+The best start of the last class never falls as more levels are included, so each further class is placed by divide and
+conquer, in O(L log L) for L levels.
 """
 
 from typing import NamedTuple
@@ -27,16 +27,16 @@ class Optima(NamedTuple):
         return np.array(starts[:0:-1])
 
 
-def best_partitions(values: np.ndarray, counts: np.ndarray, most: int) -> Optima:
-    """Solve for 1 to `most` classes, of at most 65,536 levels."""
+def best_partitions(values: np.ndarray, counts: np.ndarray, max_classes: int) -> Optima:
+    """Solve for 1 to `max_classes` classes, of at most 65,536 levels."""
     middle = int(np.searchsorted(np.cumsum(counts), counts.sum() / 2))
     centred = values - values[middle]
     sums = np.column_stack([_sums_from(middle, counts * centred**power) for power in range(3)])
-    return Optima(*_solve(sums, min(most, values.size)))
+    return Optima(*_solve(sums, min(max_classes, values.size)))
 
 
 def _sums_from(middle: int, terms: np.ndarray) -> np.ndarray:
-    """Running sums taken outward from the median, so that a wild value at either end swamps no range but its own."""
+    """Running sums taken outward from the median, so that an outlier at either end costs no other range precision."""
     return np.concatenate([-np.cumsum(terms[:middle][::-1])[::-1], [0], np.cumsum(terms[middle:])])
 
 
@@ -48,24 +48,24 @@ def _error(sums: np.ndarray, first: int, last: int) -> float:
 
 
 @kernel
-def _solve(sums: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
+def _solve(sums: np.ndarray, max_classes: int) -> tuple[np.ndarray, np.ndarray]:
     levels = len(sums) - 1
-    last_starts, errors = np.zeros((most, levels), np.uint16), np.empty(most)
-    least, fewer = np.empty(levels), np.empty(levels)
+    last_starts, errors = np.zeros((max_classes, levels), np.uint16), np.empty(max_classes)
+    best_errors, fewer = np.empty(levels), np.empty(levels)
     for last in range(levels):
-        least[last] = _error(sums, 0, last)
-    errors[0] = least[-1]
-    for earlier in range(1, most):
-        least, fewer = fewer, least
-        _add_class(sums, fewer, earlier, least, last_starts[earlier])
-        errors[earlier] = least[-1]
+        best_errors[last] = _error(sums, 0, last)
+    errors[0] = best_errors[-1]
+    for earlier in range(1, max_classes):
+        best_errors, fewer = fewer, best_errors
+        _add_class(sums, fewer, earlier, best_errors, last_starts[earlier])
+        errors[earlier] = best_errors[-1]
     return last_starts, errors
 
 
 @kernel
-def _add_class(sums: np.ndarray, fewer: np.ndarray, earlier: int, least: np.ndarray, starts: np.ndarray) -> None:
-    """Fill `least` and `starts` from the least errors with one class fewer."""
-    pending = [(earlier, len(least) - 1, earlier, len(least) - 1)]
+def _add_class(sums: np.ndarray, fewer: np.ndarray, earlier: int, best_errors: np.ndarray, starts: np.ndarray) -> None:
+    """Fill `best_errors` and `starts` from the minimum errors with one class fewer."""
+    pending = [(earlier, len(best_errors) - 1, earlier, len(best_errors) - 1)]
     while pending:
         low, high, earliest, latest = pending.pop()
         last = (low + high) // 2
@@ -74,7 +74,7 @@ def _add_class(sums: np.ndarray, fewer: np.ndarray, earlier: int, least: np.ndar
             error = fewer[start - 1] + _error(sums, start, last)
             if error < best:
                 best, best_start = error, start
-        least[last], starts[last] = best, best_start
+        best_errors[last], starts[last] = best, best_start
         if low < last:
             pending.append((low, last - 1, earliest, best_start))
         if last < high:

@@ -1,4 +1,4 @@
-"""Otsu's method (1979): the split of a histogram with the greatest variance between its two classes."""
+"""Otsu's method (1979): the split of a histogram that maximises the between-class variance."""
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from tilestream.kernels.compiling import kernel
 def otsu_split(values: np.ndarray, counts: np.ndarray) -> tuple[int, float, float, float]:
     """The last bin of the lower class, the means of both classes, and the share of the variance that lies between them.
 
-    `values` rise. With one occupied bin both means are its value.
+    `values` are sorted. With one occupied bin both means are its value.
     """
     pixels = total = squares = 0.0
     for place in range(counts.size):

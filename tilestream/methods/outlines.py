@@ -17,7 +17,7 @@ class Outlines(NamedTuple):
     """Multipolygons in the layout of GeoArrow and `shapely.from_ragged_array`."""
 
     ids: np.ndarray
-    """Rising."""
+    """Sorted."""
     points: np.ndarray
     """(col, row) of pixel corners. A ring starts at its first corner in raster order, and ends there again."""
     offsets: tuple[np.ndarray, np.ndarray, np.ndarray]
@@ -67,7 +67,7 @@ def _pair_off(cols: np.ndarray, start: int, stop: int, end: int, following: np.n
     upper, lower = start, stop
     arriving = leaving = -1
     while upper < stop or lower < end:
-        # On a tie a left edge goes first, which joins pixels that meet at a corner, and parts the holes beside them.
+        # On a tie a left edge goes first, which joins pixels that meet at a corner, and splits the holes there.
         from_above = lower == end or (upper < stop and 2 * cols[upper] + upper % 2 <= 2 * cols[lower] + lower % 2)
         edge = upper if from_above else lower
         upper, lower = upper + from_above, lower + (not from_above)

@@ -1,4 +1,4 @@
-"""Radar backscatter: its units, its speckle, and the dark of water, which mirrors the beam away."""
+"""SAR backscatter: its units, its speckle, and finding water, which is dark because it reflects the beam away."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ FLOOR, STEPS = -50, 100
 LAG = 4
 """Pixels this far apart have independent speckle."""
 RESIDUE = 0.7
-"""The speckle that the blur leaves, in dB."""
+"""The standard deviation of the speckle that the blur leaves, in dB."""
 MAX_SIGMA = 12
 _HOLLOW = 3
 REACH = 3 * _HOLLOW
@@ -38,7 +38,7 @@ def decibels(values: np.ndarray, units: Units) -> np.ndarray:
 
 
 def band_mean(bands: np.ndarray) -> np.ndarray:
-    """In place of the first band."""
+    """The mean of the bands, computed in place in the first."""
     for other in bands[1:]:
         bands[0] += other
     return bands[0] if len(bands) == 1 else np.divide(bands[0], len(bands), out=bands[0])
@@ -53,7 +53,7 @@ def _log_of_positives(values: np.ndarray) -> None:
 
 
 def smooth_levels(backscatter: np.ndarray, valid: np.ndarray, sigma: float) -> np.ndarray:
-    """Decibels blurred, as levels. A pixel that is not valid has the highest."""
+    """Blurred decibels, as levels. A pixel that is not valid has the highest."""
     levels = np.empty(valid.shape, np.uint16)
     _count_off(blur(backscatter, valid, sigma).reshape(-1), valid.reshape(-1), levels.reshape(-1))
     return levels
@@ -73,7 +73,7 @@ class SpeckleStatistics(NamedTuple):
     """
 
     values: Histogram
-    """Of the first band."""
+    """The histogram of the first band."""
     near: Histogram
     far: Histogram
     """The differences in the bands' mean, in dB, to the next pixel and to the one `LAG` further on."""
@@ -81,7 +81,7 @@ class SpeckleStatistics(NamedTuple):
 
     @classmethod
     def of(cls, bands: np.ndarray, valid: np.ndarray, width: int, logarithmic: bool) -> SpeckleStatistics:
-        """Of the first `width` columns of float32 (band, row, col) values, which reach `LAG` further and are spoilt."""
+        """From the first `width` columns of float32 (band, row, col) values with `LAG` more. It overwrites them."""
         values = rough_histogram(bands[0], valid & (np.arange(valid.shape[1]) < width))
         with np.errstate(all="ignore"):
             if not logarithmic:
@@ -95,12 +95,12 @@ class SpeckleStatistics(NamedTuple):
 
     @property
     def speckle(self) -> float:
-        """Its standard deviation in one band, in dB if the values are dB or power. A median is blind to edges."""
+        """Its standard deviation in one band, in dB if the values are dB or power. A median is robust to edges."""
         return self.far.quantile(0.5) / 0.954 * math.sqrt(self.bands) if self.far.total else 0
 
     @property
     def correlation(self) -> float:
-        """Of neighbouring pixels' speckle."""
+        """The correlation of neighbouring pixels' speckle."""
         return 1 - (self.near.quantile(0.5) / self.far.quantile(0.5)) ** 2 if self.speckle else 0
 
     def looks_like_radar(self) -> bool:
@@ -131,11 +131,11 @@ class SpeckleStatistics(NamedTuple):
         return "amplitude" if bright and not dark else "power", 1
 
     def is_calibrated(self, units: Units, factor: float) -> bool:
-        """No land or sea gives back more than it is sent."""
+        """Whether the values are plausible as calibrated: no land or sea scatters back more than it receives."""
         return units != "raw" and self.values.quantile(0.5) * factor < (3 if units == "dB" else 2)
 
     def sigma(self, gain: float) -> float:
-        """The blur that leaves `RESIDUE`, where one of the surveyed decibels is `gain` true ones."""
+        """The blur that leaves `RESIDUE`, where one of the measured decibels is `gain` true ones."""
         # Speckle is like white noise that a Gaussian of this width has already blurred.
         width = math.sqrt(-0.25 / math.log(min(max(self.correlation, 0.04), 0.9)))
         sigma = width * math.sqrt(max((gain * self.speckle / RESIDUE) ** 2 / self.bands - 1, 0))
@@ -153,7 +153,7 @@ def find_water(
     planes = levels, morphology.closing(levels * valid, _HOLLOW), heights, deep
     cut, leeway = np.float32((threshold - FLOOR) * STEPS), np.float32(2.5 * min(sigma / 1.5, 1) * STEPS)
     _lower_hollows(cut, leeway, *(plane.reshape(-1) for plane in planes))
-    # A grain of speckle can be as deep as a channel, but not as long.
+    # A spot of speckle can be as dark as a channel, but not as long.
     deep &= morphology.box_sum(deep, _HOLLOW) > 2 * _HOLLOW
     return heights, deep | (levels < math.ceil((sure - FLOOR) * STEPS))
 

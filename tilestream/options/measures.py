@@ -13,10 +13,10 @@ _METRES = {"m": ("m", 1), "km": ("m", 10**3), "m2": ("m2", 1), "ha": ("m2", 10**
 
 
 class Measure(str):
-    """A number with its unit, as in "50m", "400m2" or "5px". Only a scene can turn it into a step's own unit."""
+    """A number with its unit, such as "50m", "400m2" or "5px". Converting it needs a scene's pixel size."""
 
     def converted(self, key: str, whole: bool, pixels_in: Callable[[float], float], metres: bool) -> float:
-        """In pixels or, if `metres`, in those. `pixels_in` gives the pixels of so many square metres.
+        """In pixels, or in metres if `metres`. `pixels_in` converts square metres to pixels.
 
         If it must be `whole`, a limit keeps its meaning: min_ is rounded up, max_ down, and all else to the nearest.
         """
@@ -24,7 +24,7 @@ class Measure(str):
         if unit == "px":
             return number / math.sqrt(pixels_in(1))
         per_unit = pixels_in(1) if unit == "m2" else math.sqrt(pixels_in(1))
-        # This rounding keeps an exact number of pixels from falling just short of itself.
+        # Rounding stops floating-point error from turning an exact number of pixels into slightly fewer.
         value = number if metres else round(number * per_unit, 6)
         if not whole:
             return value
@@ -50,7 +50,7 @@ def _area(value: Any) -> int | Measure:
 
 
 def length(value: Any, bare: str, check: Callable[[Any], Any]) -> Any:
-    """`bare` is the unit of a number that has none. `check` judges such a number."""
+    """Parse a length. `bare` is the unit of a number without one, and `check` validates such a number."""
     unit, number = _split(value) if isinstance(value, str) else ("", value)
     if unit == "m2" or (isinstance(value, str) and not unit and re.search(r"[a-df-z]", value, re.I)):
         raise ValueError(f"{value!r:.60} is not a length. Write it like 50m, 2km or 5px")
@@ -66,7 +66,7 @@ def _serialiser() -> WrapSerializer:
 
 
 BARE_UNITS = {"px": _serialiser(), "m": _serialiser()}
-"""What marks a length, by the unit of a bare number."""
+"""Annotations that mark a field as a length, keyed by the unit of a bare number."""
 AREA = PlainValidator(_area)
 
 _Number = TypeVar("_Number")
@@ -80,4 +80,4 @@ else:
     Length = Annotated[_Number, BARE_UNITS["px"]]
     """A number of pixels, or a length such as "50m" or "5px"."""
     GroundLength = Annotated[_Number, BARE_UNITS["m"]]
-    """Likewise, where a bare number is in metres."""
+    """Like `Length`, but a bare number is in metres."""

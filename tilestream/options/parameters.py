@@ -16,7 +16,7 @@ _SIZE = re.compile(r"\s*(\d+\.?\d*(?:e\d+)?|\.\d+)\s*(?:([kmgt])(i?))?b?\s*", re
 
 
 class ParameterError(TilestreamError):
-    """A refused value. It knows its key, so that a flag or a line of a config can be named in its place."""
+    """An invalid value. It carries its key, so that the message can name a flag or a config line instead."""
 
     def __init__(self, key: str | None, problem: str) -> None:
         super().__init__(f"{key}: {problem}" if key else problem)
@@ -32,11 +32,11 @@ class Parameters(Presented):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, defer_build=True)
 
     heading: ClassVar[str] = "Options"
-    """Under which `--help` lists its fields."""
+    """The heading under which `--help` lists its fields."""
 
     @classmethod
     def former_names(cls) -> dict[str, str]:
-        """The name of each field that was released under another. Records and saved models keep that one."""
+        """Maps the earlier name of each renamed field to its present one. Records and models keep the earlier."""
         return {one.serialization_alias: key for key, one in cls.model_fields.items() if one.serialization_alias}
 
     @classmethod
@@ -62,7 +62,7 @@ class Parameters(Presented):
         }
 
     def converted(self, pixels_in: Callable[[float], float]) -> Self:
-        """With plain numbers for its lengths and areas. `pixels_in` gives the pixels of so many square metres."""
+        """A copy with lengths and areas as plain numbers. `pixels_in` converts square metres to pixels."""
 
         def number(key: str, value: Any) -> Any:
             field = type(self).model_fields[key]
@@ -191,7 +191,7 @@ if TYPE_CHECKING:
     OneOrSeveral: TypeAlias = _Item | Sequence[_Item]
 else:
     Several = OneOrSeveral = Annotated[tuple[_Item, ...], CommaSeparated]
-    """Such a tuple, for a step's parameter: a type checker lets a user pass a list, or for the second one value."""
+    """Such a tuple as a step's parameter. Type checkers accept a list, and for `OneOrSeveral` a single value too."""
 
 Size = Annotated[int, BeforeValidator(_bytes)]
 """A number of bytes, which may be written as "2GB", "2 gb" or "2GiB"."""

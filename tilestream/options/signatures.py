@@ -8,7 +8,7 @@ from pydantic import BaseModel, Field
 from pydantic.fields import FieldInfo
 
 HEADING = "\n\nParameters:\n"
-"""Parts a class's own docstring from the lines that are made from its fields."""
+"""Separates a class's own docstring from the lines that are generated from its fields."""
 
 if TYPE_CHECKING:
     from pydantic._internal._model_construction import ModelMetaclass
@@ -34,7 +34,7 @@ class _Presenting(ModelMetaclass):
 
 
 class Presented(BaseModel, metaclass=_Presenting, defer_build=True):
-    """A class whose help shows its described fields, its own properties and its users' methods, and no more."""
+    """A class whose help shows only its described fields, its own properties and its public methods."""
 
     offered: ClassVar[tuple[str, ...]] = ()
     """The methods that are for users."""
@@ -62,9 +62,9 @@ def accepts(*declarations: type[BaseModel]) -> Callable[[Function], Function]:
         signature = inspect.signature(function)
         own = [one for one in signature.parameters.values() if one.kind != one.VAR_KEYWORD]
         fields = {key: field for declared in declarations for key, field in declared.model_fields.items()}
-        further = [one for one in _keywords(fields) if one.name not in signature.parameters]
+        extra = [one for one in _keywords(fields) if one.name not in signature.parameters]
         plain = [one.replace(annotation=one.empty) for one in own]
-        function.__signature__ = signature.replace(parameters=plain + further)  # type: ignore[attr-defined]
+        function.__signature__ = signature.replace(parameters=plain + extra)  # type: ignore[attr-defined]
         return function
 
     return spelled_out
@@ -81,9 +81,9 @@ def _keywords(fields: Mapping[str, FieldInfo]) -> list[inspect.Parameter]:
     ]
 
 
-def short(value: Any, most: int = 80) -> str:
-    """A value's repr or, where that is long, just its kind."""
+def short(value: Any, limit: int = 80) -> str:
+    """A value's repr or, if that is long, just its type."""
     text = repr(value)
-    if len(text) <= most and "\n" not in text:
+    if len(text) <= limit and "\n" not in text:
         return text
-    return repr(f"...{value[-most // 2 :]}") if isinstance(value, str) else f"<{type(value).__name__}>"
+    return repr(f"...{value[-limit // 2 :]}") if isinstance(value, str) else f"<{type(value).__name__}>"

@@ -31,13 +31,13 @@ _COLUMNS = ("time", "name", "output", "error")
 
 @dataclass(frozen=True)
 class BatchItem:
-    """How one scene of a batch ended."""
+    """The outcome of one scene of a batch."""
 
     name: str
     output: str
     error: str | None = None
     time: str | None = field(default=None, compare=False)
-    """For a date of a cube."""
+    """Set for a date of a time series."""
     summary: Mapping[str, Any] = field(default_factory=dict, compare=False, repr=False)
     """Each step's summary, by the name of its main array."""
 
@@ -50,7 +50,7 @@ class BatchItem:
 
 
 class Batch(list[BatchItem]):
-    """How each scene or date ended."""
+    """The outcome of each scene or date."""
 
     def table(self) -> Any:
         """The summaries as a DataFrame, by time if all have one and otherwise by name.
@@ -84,10 +84,10 @@ def run_batch(
                 item = BatchItem(name, (folder / f"{name}.zarr").url, time=time)
                 try:
                     if any(earlier.name.lower() == name.lower() for earlier in items):
-                        raise TilestreamError(f"Another scene of the batch is called '{name}' too. Run them apart.")
+                        raise TilestreamError(f"Another scene of the batch is called '{name}' too. Run each alone.")
                     steps = _finished(replace(one, output=item.output), resources, refresh)["steps"]
                     item = replace(item, summary={entry["arrays"][0]: entry["summary"] for entry in steps})
-                except Exception as error:  # Whatever one scene does, the others deserve their turn.
+                except Exception as error:  # One scene's failure must not stop the others.
                     message = worded(error) if isinstance(error, TilestreamError) else redact(repr(error))
                     item = replace(item, error=message)
                 items.append(item)
@@ -97,7 +97,7 @@ def run_batch(
 
 
 def _named(sources: Any) -> Mapping[str, Any]:
-    """A cube may be nameless, since its dates name its results."""
+    """The sources by name. A time series needs no name, since its dates name its results."""
     if hasattr(sources, "dims"):
         return {"": sources}
     if isinstance(sources, Mapping):
@@ -114,7 +114,7 @@ def _named(sources: Any) -> Mapping[str, Any]:
     ]
     for name, uses in Counter(name.lower() for name in names).items():
         if uses > 1:
-            raise TilestreamError(f"{uses} scenes are called '{name}', and would share one output. Run them apart.")
+            raise TilestreamError(f"{uses} scenes are called '{name}', and would share one output. Run each alone.")
     return dict(zip(names, sources, strict=True))
 
 
@@ -125,9 +125,9 @@ def expanded(source: Any) -> list[Any]:
 
 
 def _dates(name: str, request: Request) -> list[tuple[str, str | None, Request]]:
-    """The name, the time and the job of each date of a cube, or of a scene that is none."""
+    """The name, time and job for each date of a time series, or for a single scene."""
     try:
-        with warnings.catch_warnings(action="ignore"), noting_guesses():  # Its run says them.
+        with warnings.catch_warnings(action="ignore"), noting_guesses():  # Its run will warn.
             time = _time_of(request)
     except SeveralTimes as cube:
         dates = cube.dates({"mask": request.options.mask} if request.options.mask else {})
@@ -135,7 +135,7 @@ def _dates(name: str, request: Request) -> list[tuple[str, str | None, Request]]
     except Exception:
         if not name:
             raise
-        time = None  # Its run fails likewise, and that is reported.
+        time = None  # Its run will fail in the same way, and report that.
     if not (name or time):
         raise TilestreamError("This array has no date to name its output. Pass a dict from names to scenes.")
     return [(name or str(time)[:10], time, request)]
@@ -151,7 +151,7 @@ def _time_of(request: Request) -> str | None:
 
 @noting_guesses()
 def _finished(request: Request, resources: Resources, refresh: bool) -> Record:
-    """The record of an earlier result that still holds, or else of a new one."""
+    """The record of an earlier result that is up to date, or else of a new one."""
     record = None if request.options.overwrite else read_record(locate(request.output))
     if record is None:
         return execute(request, resources)

@@ -21,7 +21,7 @@ _KEYS = ("steps", "input", "output", "band", "bands", *RunOptions.model_fields)
 
 
 def presets() -> dict[str, Path]:
-    """A wheel holds them in the package, and a checkout beside it."""
+    """The preset configs: inside the package in a wheel, and beside it in a checkout."""
     package = Path(__file__).parent.parent
     folder = package / "presets" if (package / "presets").is_dir() else package.parent / "configs"
     return {file.stem: file for file in map(Path, matching(str(folder / "*.yaml")))}
@@ -82,17 +82,17 @@ class _Config:
                 beside = self._paths("within", values["within"])
                 values["within"] = beside if Path(parse_within(beside)[0]).exists() else values["within"]
             for key in values.keys() & step.locations:
-                values[key] = self._further(key, values[key], arrays)
+                values[key] = self._auxiliary(key, values[key], arrays)
             if "model" in values:
                 return fitted(kind, self._paths("model", values.pop("model")), values)
             return step(**values)
 
-    def _further(self, key: str, value: Any, arrays: set[str]) -> Any:
-        """One or several of a step's further inputs, each an earlier array or a path."""
+    def _auxiliary(self, key: str, value: Any, arrays: set[str]) -> Any:
+        """Resolve one or several auxiliary inputs, each an earlier array or a path."""
         if isinstance(value, dict):
-            return {name: self._further(key, one, arrays) for name, one in value.items()}
+            return {name: self._auxiliary(key, one, arrays) for name, one in value.items()}
         if isinstance(value, list):
-            return [self._further(key, one, arrays) for one in value]
+            return [self._auxiliary(key, one, arrays) for one in value]
         path = self._paths(key, value)
         return value if value in arrays or (value.isidentifier() and not Path(path).exists()) else path
 
@@ -121,7 +121,7 @@ def _keyed(section: dict[str, Any]) -> dict[str, Any]:
 
 
 def fitted(kind: str, path: str, values: dict[str, Any]) -> Step | Model:
-    """A saved model, with new values for the parameters that do not bear on its fit."""
+    """A saved model, with new values for the parameters that do not affect its fit."""
     model = load_model(path)
     if model.step.kind != kind:
         raise ParameterError("model", f"{Path(path).name} is a model of {model.step.kind}, not of {kind}.")

@@ -1,4 +1,4 @@
-"""YAML as people save it, read into plain values that remember their lines."""
+"""Reading YAML configs into plain values that keep their line numbers."""
 
 import json
 import re
@@ -22,7 +22,7 @@ class Section(dict[str, Any]):
 
 
 class _Loader(yaml.SafeLoader):
-    """Plain scalars stay text, but for null and whole numbers: each parameter's type says what they mean.
+    """Plain scalars stay text, except null and whole numbers: each parameter's type says what they mean.
 
     So 1e-5 and "yes" reach a number and a flag as they should, while 010, 12:30 or a band called "no" are not mangled.
     """
@@ -76,7 +76,7 @@ def read_document(path: Path) -> Any:
 
 
 def _decode(content: bytes, name: str) -> str:
-    # YAML tells its encoding as JSON does: by a byte-order mark, or by the zeros round the first character.
+    # YAML's encoding is detected as JSON's is: by a byte-order mark, or by the zeros around the first character.
     try:
         text = content.decode(json.detect_encoding(content))
     except UnicodeDecodeError as error:

@@ -40,7 +40,7 @@ from tilestream.writing.overviews import Pyramid, factors, with_overviews
 from tilestream.writing.readback import INPUTS, Stored
 
 
-def foresee(request: Request) -> dict[str, Any]:
+def dry_run_plan(request: Request) -> dict[str, Any]:
     """The passes, tiles and memory of a job, with no pixel read and nothing written."""
     schedule = _schedule(request)
     with acquire(request.options) as resources:
@@ -60,7 +60,7 @@ def execute(request: Request, resources: Resources | None = None) -> dict[str, A
         plan = schedule.plan(workers, run.destination.store)
         with run.destination.locked():
             run.check()  # Another run may have finished in the meantime.
-            plan = run.take_up(plan, workers)
+            plan = run.begin_or_resume(plan, workers)
             record, titles = run.attempt(plan, workers.scheduler(plan))
     how = {**_figures(plan), "passes": titles, "seconds": time.monotonic() - started}
     return {"output": run.destination.result.url, **record, "run": how}
@@ -109,8 +109,8 @@ class Run:
             [origin for scene in self.schedule.read for origin in scene.origins], self.finisher.suffixes()
         )
 
-    def take_up(self, plan: Plan, resources: Resources) -> Plan:
-        """Begin the output or, if this job left it unfinished, carry on in the tiles that it used."""
+    def begin_or_resume(self, plan: Plan, resources: Resources) -> Plan:
+        """Begin the output or, if this job left it unfinished, resume with the same tiles."""
         job = self._identity()
         state = self.destination.unfinished(job)
         if state is None:
@@ -131,14 +131,14 @@ class Run:
                 scheduler.check(lease)
                 record = self._complete(engine, plan)
             except TilestreamError as error:
-                raise self._tidied(error, lease) from error.__cause__
+                raise self._clean_up_after(error, lease) from error.__cause__
             finally:
                 cache.close()
             self.destination.tidy(engine.clear)
         return record, engine.titles
 
     def _identity(self) -> dict[str, Any]:
-        """All that decides the result, by the name under which a difference is reported."""
+        """Everything that determines the result, keyed by the name under which a difference is reported."""
         parameters = [(step_of(stage).kind, stage.model_dump(mode="json")) for stage in self.schedule.stages]
         return {
             "input": self.fingerprints,
@@ -156,10 +156,10 @@ class Run:
 
     def _complete(self, engine: Engine, plan: Plan) -> Record:
         stages, inputs, backdrop = self.schedule.stages, self.schedule.inputs, self.schedule.backdrop
-        lit = [feed.scene for feed in inputs if feed.step.source is None and not feed.step.categorical]
-        if lit and self.options.nodata is None:
+        imagery = [feed.scene for feed in inputs if feed.step.source is None and not feed.step.categorical]
+        if imagery and self.options.nodata is None:
             threads = 1 if plan.staging else max(plan.workers, plan.cache.readers)
-            warn_of_collar(replace(lit[0], raster=engine.cache.bind(lit[0].raster)), threads)
+            warn_of_collar(replace(imagery[0], raster=engine.cache.bind(imagery[0].raster)), threads)
         cached = engine.cached(self.schedule.rasters, plan.staging)
         inputs = [feed.cached(cached) for feed in inputs]
         jobs: dict[str, Job[Any]] = (
@@ -211,8 +211,8 @@ class Run:
         overlays = {name: Overlay.of(result, name, self.thumbnails[name], finder) for name in result.arrays}
         return encode(overlays, finder, views, [band.label for band in backdrop.bands] if backdrop else [])
 
-    def _tidied(self, error: TilestreamError, lease: Lease) -> TilestreamError:
-        """Remove what a failed run leaves that is of no use to the next."""
+    def _clean_up_after(self, error: TilestreamError, lease: Lease) -> TilestreamError:
+        """After a failure, remove whatever the next run cannot use."""
         if not lease.held():
             return error
         for scratch in ("staging", "sidecars"):

@@ -1,4 +1,4 @@
-"""From a run's findings to its finished output: the record, the files beside the store, and the mark."""
+"""From the steps' results to a finished output: the record, the sidecar files and the completion marker."""
 
 import json
 from collections.abc import Callable, Mapping, Sequence
@@ -49,7 +49,7 @@ class Finisher:
             )
 
     def suffixes(self) -> list[str]:
-        """Those of the files that will stand beside the store."""
+        """The suffixes of the sidecar files to be written."""
         tables = [] if self.options.partitioned else self.schedule.tables
         suffixes = [*self._geotiffs().values(), *(f".{name}.vrt" for name in self._vrts())]
         suffixes += [".gpkg"] * bool(tables) + [f".{name}.{form}" for name in tables for form in self.options.vectors]

@@ -16,7 +16,7 @@ class Writing(Parameters):
     overwrite: bool = Field(default=False, description="Replace an earlier result, once the new one is complete.")
     report: bool = Field(default=True, description="Write OUT.html, a page that shows the result.")
     vectors: Annotated[tuple[Literal["geojson", "parquet"], ...], CommaSeparated] = Field(
-        default=(), description="Further formats for the tables, beside GeoPackage."
+        default=(), description="More formats for the tables, in addition to GeoPackage."
     )
     partitioned: bool = Field(
         default=False,
@@ -30,6 +30,6 @@ class Writing(Parameters):
 
 class RunOptions(Writing, Running, Reading):
     def recorded(self) -> dict[str, Any]:
-        """The options that bear on the result, as its record holds them."""
+        """The options that affect the result, as its record holds them."""
         reading = self.model_dump(include=set(Reading.model_fields), exclude_defaults=True)
         return {key: redact(str(value)) for key, value in reading.items()}

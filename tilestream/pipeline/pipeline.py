@@ -12,7 +12,7 @@ from tilestream.options.keywords import PipelineKeywords, RunKeywords
 from tilestream.options.signatures import accepts
 from tilestream.pipeline.batch import Batch, run_batch
 from tilestream.pipeline.config import read_config
-from tilestream.pipeline.execution import execute, foresee
+from tilestream.pipeline.execution import dry_run_plan, execute
 from tilestream.pipeline.options import RunOptions
 from tilestream.pipeline.request import Request
 from tilestream.pipeline.schedule import check_names
@@ -53,7 +53,7 @@ class Pipeline:
         masked: bool = False,
         **options: Unpack[RunKeywords],
     ) -> Result:
-        """Segment a scene into a Zarr store, or carry on with an unfinished one, and open the result.
+        """Segment a scene into a Zarr store, or resume an unfinished one, and open the result.
 
         `masked` gives NaN for nodata. The other options are the command's flags, with underscores.
         """
@@ -61,7 +61,7 @@ class Pipeline:
 
         request, labels = self._request.updated(source, output, **options), None
         with noting_guesses():
-            if hasattr(request.source, "dims"):  # A GeoTIFF has no room for its labels, nor a store for all of them.
+            if hasattr(request.source, "dims"):  # A result cannot store all xarray coordinates.
                 labels = as_scene(request.source, request.options).labels
             return opened(execute(request)["output"], masked, labels)
 
@@ -69,18 +69,18 @@ class Pipeline:
     def run_batch(
         self, sources: Any, folder: str | os.PathLike[str], *, refresh: bool = False, **options: Unpack[RunKeywords]
     ) -> Batch:
-        """Run on each scene into `folder/NAME.zarr`, going on past those that fail and skipping those that are done.
+        """Run on each scene into `folder/NAME.zarr`, continuing after failures and skipping finished ones.
 
-        `sources` are paths, a dict from names to scenes, or a cube. A cube gives a result for each date. A result that
-        is out of date is reported or, with `refresh`, replaced. Each item returned has a `name`, `output`, `error`,
-        `time` and `summary`, and the list's `table()` gives them all as a DataFrame.
+        `sources` are paths, a dict from names to scenes, or a time series (data cube), which gives a result for each
+        date. A result that is out of date is reported or, with `refresh`, replaced. Each item returned has a `name`,
+        `output`, `error`, `time` and `summary`, and the list's `table()` gives them all as a DataFrame.
         """
         return Batch(run_batch(self._request.updated(None, folder, **options), sources, refresh))
 
     @accepts(BandChoice, RunOptions)
     def plan(self, source: Any = None, output: Any = None, **options: Unpack[RunKeywords]) -> dict[str, Any]:
         """What `run` would do: its `passes`, `tile`, `tiles`, `workers` and `projected_bytes`."""
-        return foresee(self._request.updated(source, output, **options))
+        return dry_run_plan(self._request.updated(source, output, **options))
 
     def __repr__(self) -> str:
         return f"Pipeline({self.steps!r})"

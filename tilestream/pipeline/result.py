@@ -58,7 +58,7 @@ class Result(Layers):
         return self._saveable().to_zarr(*args, **options)
 
     def _saveable(self) -> xr.Dataset:
-        """With the record as text, which NetCDF can hold, and by which a copy does not pass for the result."""
+        """With the record as text, which NetCDF can hold, and which stops a copy from being taken for the result."""
         attrs = {key: json.dumps(value) if isinstance(value, dict) else value for key, value in self.attrs.items()}
         return xr.Dataset(self.data_vars, self.coords, attrs)
 
@@ -118,7 +118,7 @@ def opened(path: str | os.PathLike[str], masked: bool, labels: Labels | None = N
     grid = recorded_grid(dataset.attrs["tilestream"])
     result = Result(dataset.data_vars, dataset.coords, dataset.attrs).assign_coords(pixel_numbers(grid))
     for variable in result.variables.values():
-        # How this store is laid out is no guide for a copy, and GDAL's _CRS would go stale.
+        # This store's encoding should not apply to a copy, and GDAL's _CRS would go stale.
         variable.encoding = {key: value for key, value in variable.encoding.items() if key in _KEPT}
         variable.attrs.pop("_CRS", None)
     tables = _StoredTables(store.url, grid, table_arrays(dataset.attrs["tilestream"]))

@@ -53,7 +53,7 @@ class Schedule:
     stages: Sequence[Step | Model]
     inputs: list[Input]
     waves: list[list[int]]
-    """The steps that wait for nothing but earlier waves, and so share their passes."""
+    """Groups of steps that depend only on earlier groups, and so share their passes."""
     backdrop: Scene | None
     """What the report shows under the results, if there is to be a report."""
 
@@ -86,7 +86,7 @@ class Schedule:
 
     @property
     def rasters(self) -> list[Raster]:
-        """Those that come from outside the run, and so may be cached."""
+        """The rasters that come from outside the run, and so may be cached."""
         shown = [self.backdrop.raster] if self.backdrop else []
         return [raster for feed in self.inputs for raster in feed.rasters] + shown
 
@@ -106,7 +106,7 @@ class Schedule:
             closing_bytes=max(colouring, steps.closing_bytes),
             writer_bytes=bool(self.tables) * WRITER_BYTES,
         )
-        scenes = [one for scene in self._foreseen() for one in (scene, *scene.others.values())]
+        scenes = [one for scene in self._planned_scenes() for one in (scene, *scene.others.values())]
         read = dict.fromkeys(scene.raster for scene in (*scenes, self.backdrop) if scene)
         layout = Layout.of_all([raster.layout for raster in read])
         return plan_run(resources, self.rasters, layout, demand, scratch, tile)
@@ -116,11 +116,11 @@ class Schedule:
         return [task.title for task in [STAGING] * bool(plan.staging) + list(self._demand().passes)]
 
     def _demand(self) -> Demand:
-        stages = zip(self.stages, self._foreseen(), strict=True)
+        stages = zip(self.stages, self._planned_scenes(), strict=True)
         demands = [stage.in_pixels(scene.grid).demand(scene) for stage, scene in stages]
         return Demand.in_turn([Demand.together([demands[number] for number in wave]) for wave in self.waves])
 
-    def _foreseen(self) -> list[Scene]:
-        """Each step's scene, with a stand-in for the arrays that are yet to be made."""
+    def _planned_scenes(self) -> list[Scene]:
+        """Each step's scene, with a placeholder for the arrays that are yet to be made."""
         stand_in = ChunkedArray(Folder(""), Layer(np.uint32), Tiling(self.scene.grid.shape, self.scene.grid.shape))
         return [feed.resolve(dict.fromkeys(feed.needs, stand_in)) for feed in self.inputs]

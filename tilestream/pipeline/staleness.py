@@ -1,4 +1,4 @@
-"""Whether a finished result is still what its job would give."""
+"""Checking whether a finished result is up to date."""
 
 import json
 from typing import Any
@@ -32,10 +32,10 @@ def stale_because(request: Request, record: Record) -> str | None:
         return "it is in the other Zarr format"
     parts = [store / name for name in schedule.arrays]
     parts += [store / f"{name}{PARTITIONED}" for name in table_arrays(record) if options.partitioned]
-    # The first release wrote few VRTs, and its results are none the worse.
+    # The first release wrote fewer VRTs, which does not make its results stale.
     suffixes = [end for end in run.finisher.suffixes() if end in record["sidecars"] or not end.endswith(".vrt")]
     parts += map(run.destination.beside, suffixes)
-    missing = [part.name for part in parts if not part.exists()] or _holed(store, schedule.arrays)
+    missing = [part.name for part in parts if not part.exists()] or _missing_chunks(store, schedule.arrays)
     return f"it lacks {listing(missing)}" if missing else None
 
 
@@ -51,7 +51,7 @@ def _made(stage: Step | Model, entry: Record) -> bool:
     return all(entry["model"].get(key, value) == value for key, value in fitted.items() if key != "step")
 
 
-def _holed(store: Folder, names: list[str]) -> list[str]:
+def _missing_chunks(store: Folder, names: list[str]) -> list[str]:
     import zarr
 
     group: Any = zarr.open_group(store.location, mode="r", **store.zarr_options)

@@ -1,1 +1,1 @@
-"""From whatever a user gives to a `Scene`. `sources.as_scene` is the one way in."""
+"""Reading any input as a `Scene`. `sources.as_scene` is the only entry point."""

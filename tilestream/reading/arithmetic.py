@@ -42,7 +42,7 @@ def physical_values(stored: np.ndarray, bands: Sequence[Band]) -> np.ndarray:
 
 
 def colours(indices: Raster, palette: np.ndarray) -> Raster:
-    """Red, green and blue from a table of (red, green, blue, alpha) rows. Clear colours are nodata."""
+    """Red, green and blue from a table of (red, green, blue, alpha) rows. Transparent colours are nodata."""
     return indices.map(partial(_colours, np.ascontiguousarray(palette.T)), np.uint8, count=3, spare=10)
 
 
@@ -68,9 +68,9 @@ def _mean(block: Block) -> Block:
 
 
 def _conversion(band: Band) -> tuple[float, float, float]:
-    # An offset leaves dark water slightly below zero, which would throw the index beyond ±1 or turn its sign.
-    least = abs(band.scale) / 2 if band.offset < 0 else -np.inf
-    return float(band.scale), float(band.offset), float(least)
+    # An offset leaves dark water slightly below zero, which would push the index beyond ±1 or flip its sign.
+    minimum = abs(band.scale) / 2 if band.offset < 0 else -np.inf
+    return float(band.scale), float(band.offset), float(minimum)
 
 
 class _Difference(Raster):
@@ -95,14 +95,14 @@ class _Difference(Raster):
 @kernel
 def _normalise(first: np.ndarray, second: np.ndarray, terms: np.ndarray, out: np.ndarray) -> bool:
     """Say whether every quotient is finite."""
-    (scale, offset, least), (other_scale, other_offset, other_least), wild = terms[0], terms[1], np.int32(0)
+    (scale, offset, minimum), (other_scale, other_offset, other_least), not_finite = terms[0], terms[1], np.int32(0)
     real = terms.dtype.type
     for pixel in range(out.size):
-        a = max(real(first[pixel]) * scale + offset, least)
+        a = max(real(first[pixel]) * scale + offset, minimum)
         b = max(real(second[pixel]) * other_scale + other_offset, other_least)
         quotient = out[pixel] = np.float32((a - b) / (a + b))
-        wild = np.int32(wild | (quotient - quotient != 0))
-    return not wild
+        not_finite = np.int32(not_finite | (quotient - quotient != 0))
+    return not not_finite
 
 
 def _physical(scales: np.ndarray, offsets: np.ndarray, block: Block) -> Block:

@@ -1,4 +1,4 @@
-"""What bands are called, and what they see."""
+"""Band names and spectral roles."""
 
 import re
 from collections.abc import Sequence
@@ -46,7 +46,7 @@ _RADAR_UNITS = (("db", "dB"), ("amplitude", "amplitude"), ("intensity", "power")
 class Band:
     name: str = ""
     role: str | None = None
-    """The light that it sees, such as "nir", or the index that it holds, such as "ndwi"."""
+    """Its spectral role, such as "nir", or the index that it holds, such as "ndwi"."""
     scale: float = 1.0
     offset: float = 0.0
     """A stored value times `scale`, plus `offset`, is the physical one."""
@@ -54,7 +54,7 @@ class Band:
     apart: bool = False
     """A quality, thermal or panchromatic band, used only when it is asked for."""
     quantity: str = field(default="", repr=False, compare=False)
-    """What the physical value is known to be: "reflectance" or, for radar, "power", "amplitude" or "dB"."""
+    """What the physical value is known to be: "reflectance" or, for SAR, "power", "amplitude" or "dB"."""
     role_from: str = field(default="", repr=False, compare=False)
     scale_from: str = field(default="", repr=False, compare=False)
     nodata_from: str = field(default="", repr=False, compare=False)
@@ -62,7 +62,7 @@ class Band:
 
     @property
     def scaled(self) -> bool:
-        """Whether the physical values are known, rather than taken to be the stored ones."""
+        """Whether a scale and offset are known. If not, stored values are taken as the physical ones."""
         return bool(self.scale_from) or (self.scale, self.offset) != (1, 0)
 
     @property
@@ -118,7 +118,7 @@ def role_of(name: str) -> str | None:
 
 
 def sensor_of(names: Sequence[str]) -> str:
-    """The sensor, where the codes leave no doubt: B5 alone is near infrared, short-wave infrared or red edge."""
+    """The sensor, if the band codes identify it. B5 alone may be near infrared, short-wave infrared or red edge."""
     codes, upper = {code(name) for name in names}, {name.upper() for name in names}
     # Landsat 8 is also numbered from B01 to B11. Its B08 is panchromatic, and is not chosen in place of its B05.
     if codes & {"B8A", "B12"} or ("B08" in upper and "B5" not in codes):

@@ -1,4 +1,4 @@
-"""Rasters made of others: bands stacked, parts laid side by side, and one grid brought onto another."""
+"""Rasters made of others: band stacks, mosaics, and resampling onto another grid."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
@@ -67,7 +67,7 @@ class Mosaic(Raster):
         return ((part, own) for part, own, _ in self._meeting(window))
 
     def _meeting(self, window: Window) -> Iterable[tuple[Raster, Window, Window]]:
-        """Each part that a window meets, with what they share in the part's rows and columns, and in the whole's."""
+        """Each part that overlaps a window, with the overlap in the part's own pixels and in the mosaic's."""
         meets = (self.places[:, :2] < window[2:]).all(axis=1) & (self.places[:, 2:] > window[:2]).all(axis=1)
         for number in np.flatnonzero(meets).tolist():
             place = Window(*self.places[number].tolist())
@@ -79,7 +79,7 @@ class Mosaic(Raster):
 
 
 class OptionalBands(Raster):
-    """Bands that no step asked for, and that so stop no run: a window that cannot be read is nodata."""
+    """Bands that no step asked for, and that must not stop a run. An unreadable window is nodata."""
 
     def __init__(self, parent: Raster) -> None:
         super().__init__(parent.shape, parent.count, parent.dtype, parent.layout)
@@ -100,7 +100,7 @@ class OptionalBands(Raster):
 
 
 def rolled(raster: Raster, windows: Sequence[Window]) -> Raster:
-    """The first of some windows that are a turn of the globe apart, filled with what the raster has in any of them."""
+    """Merge windows that are 360 degrees apart into the first of them."""
     places = [raster.frame.shifted(-window.top, -window.left) for window in windows]
     return Mosaic(windows[0].shape, [raster] * len(places), places)
 

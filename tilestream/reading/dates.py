@@ -1,4 +1,4 @@
-"""Going through the dates of a cube."""
+"""Iterating over the dates of a time series."""
 
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
@@ -13,13 +13,13 @@ class Date(NamedTuple):
     word: str
     """The time as text, to the second."""
     name: str
-    """As short as tells it from the others, and fit for a file."""
+    """The shortest text that identifies it, safe for a file name."""
     options: dict[str, Any]
     """The options that read it."""
 
 
 class SeveralTimes(TilestreamError):
-    """A cube, where one date is needed. It holds the coordinate of time, and each of its values as text."""
+    """The input is a time series, but one date is needed. Holds the time coordinate, and its values as text."""
 
     def __init__(self, message: str, times: Any = None, words: Sequence[str] = ()) -> None:
         super().__init__(message)
@@ -45,7 +45,7 @@ class SeveralTimes(TilestreamError):
 
 
 def on_date(array: Any, labels: Labels | None) -> Any:
-    """Of a further array with a time axis, the date of the scene that has these labels."""
+    """From an auxiliary array with a time axis, select the date of the scene that has these labels."""
     for name, (dims, time, _) in labels.coords.items() if labels else ():
         if not dims and name in getattr(array, "dims", ()) and (same := array[name].values == time).sum() == 1:
             array = array.isel({name: same.argmax()})

@@ -55,9 +55,9 @@ def _may_be_stac(path: str) -> bool:
 
 def _described(files: list[str], folders: list[Listing], reading: Reading, name: str) -> tuple[str, list[Part]]:
     products = catalogue.among(files + [file for folder in folders for file in folder.files])
-    strangers = set(files) - {file for product in products for file in product.files}
-    if products and all(suffix_of(file) in (".jpg", ".jpeg", ".png") for file in strangers):  # Those are its previews.
-        if not _shell_order(files):  # Files that a shell has sorted get the sensor's order; the user's own is kept.
+    others = set(files) - {file for product in products for file in product.files}
+    if products and all(suffix_of(file) in (".jpg", ".jpeg", ".png") for file in others):  # Those are previews.
+        if not _shell_order(files):  # Shell-sorted files get the sensor's order. A user's own order is kept.
             place = {file: number for number, file in enumerate(files)}
             products = [replace(p, members=sorted(p.members, key=lambda one: place.get(one.path, 0))) for p in products]
         products = products if len(products) > 1 else [replace(products[0], name=name)]

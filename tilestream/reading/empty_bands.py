@@ -36,6 +36,6 @@ def _windows(raster: Raster) -> list[Window]:
     windows = [tiling[number] for number in np.linspace(0, len(tiling) - 1, count).round().astype(int).tolist()]
     if raster.layout.access == Access.SEQUENTIAL:
         return windows
-    middle = tiling.at(tiling.counts[0] // 2, tiling.counts[1] // 2)  # Collars lie round the edges.
-    corner = middle._replace(bottom=middle.top + 1, right=middle.left + 1)  # One block mostly settles it.
+    middle = tiling.at(tiling.counts[0] // 2, tiling.counts[1] // 2)  # Borders are often nodata.
+    corner = middle._replace(bottom=middle.top + 1, right=middle.left + 1)  # One block is often enough.
     return [corner, middle, *(window for window in windows if window != middle)]

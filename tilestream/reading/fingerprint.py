@@ -1,4 +1,4 @@
-"""Telling whether a scene is still the one on which an unfinished run began."""
+"""A fingerprint of a scene, to check that it has not changed before a run resumes."""
 
 import hashlib
 import time
@@ -32,7 +32,7 @@ def fingerprint(scene: Scene) -> str:
 
 def _facts(origin: Any) -> Iterator[Any]:
     if isinstance(origin, np.ndarray):
-        # In slabs, since the array may be a view or a mapped file that must not be copied whole.
+        # In pieces, since the array may be a view or a mapped file that must not be copied whole.
         for array in (np.ma.getdata(origin), np.atleast_1d(np.ma.getmask(origin))):
             for slab in np.nditer(array, flags=["external_loop", "buffered"], buffersize=2**20, order="C"):
                 yield np.asarray(slab).tobytes()
@@ -56,7 +56,7 @@ def _remote_version(url: str) -> Any:
             return vsi.version(url)
     for pause in (0, 0.3, 1):
         time.sleep(pause)
-        # A signed address is good for GET alone, so this asks for one byte rather than for the headers.
+        # A signed URL is valid only for GET, so this asks for one byte instead of using HEAD.
         request = urllib.request.Request(url, headers={"Range": "bytes=0-0"})
         with suppress(OSError, HTTPException, ValueError), urllib.request.urlopen(request, timeout=30) as response:
             return [response.headers.get(key) for key in ("Content-Range", "ETag", "Last-Modified")]

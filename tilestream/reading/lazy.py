@@ -44,9 +44,9 @@ def open_scene(
 
     `source` is a path or URL, a product's folder, a list of band files or mosaic parts, a DataArray, or an array.
     `band` picks one band or an index, and `bands` several. `tile` sets the chunks, which otherwise follow the file.
-    The other options are those of `Pipeline.run` to read.
+    The other options are the input options of `Pipeline.run`.
 
-    Pixels keep their stored type. Where one value does not tell nodata, a boolean coordinate `valid` does.
+    Pixels keep their stored type. If a single value cannot mark nodata, a boolean coordinate `valid` is added.
     """
     whole, choice = as_scene(source, Reading(**dict[str, Any](options))), BandChoice(band=band, bands=bands)
     if choice.band is not None:
@@ -88,7 +88,7 @@ def _read(_keep_alive: list[Scene], scene: Scene, tile: Window) -> dict[str, np.
 
 
 def lazy_layers(paint: Any, layers: Mapping[str, Layer], tiling: Tiling, grid: Grid, later: bool = False) -> xr.Dataset:
-    """A Dataset whose tiles are painted when they are needed, once for all its arrays.
+    """A Dataset whose tiles are computed on demand, once for all its arrays.
 
     `paint` is a `Painter` or, if `later`, a function that makes one when the first tile is needed.
     """

@@ -1,4 +1,4 @@
-"""What the values of a map of labels stand for."""
+"""The legend of a label map: class names and colours."""
 
 from typing import Literal
 
@@ -14,7 +14,7 @@ class Legend(BaseModel, frozen=True, defer_build=True):
     colours: dict[int, str] = {}
     """As "#rrggbb"."""
     chosen: bool = False
-    """Whether the user gave names, which makes them worth a column in a table."""
+    """Whether the user gave the names. Tables then get a column for them."""
 
     def names_of(self, labels: np.ndarray) -> np.ndarray:
         found, places = np.unique(labels, return_inverse=True)

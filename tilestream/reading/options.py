@@ -70,22 +70,22 @@ class Reading(Parameters):
     )
     band_scale: Several[float] | None = Field(
         default=None,
-        description="What stored values are multiplied by, in place of the file's own: one, or one a band.",
+        description="The scale factor for stored values, in place of the file's own: one, or one for each band.",
     )
     band_offset: Several[float] | None = Field(
-        default=None, description="What is then added, such as -0.1 for Sentinel-2 values that are raised by 1,000."
+        default=None, description="The offset added after scaling, such as -0.1 for Sentinel-2's BOA offset of 1,000."
     )
     bbox: Annotated[tuple[float, ...], CommaSeparated, Field(min_length=4, max_length=4)] | None = Field(
-        default=None, description="Work on WEST,SOUTH,EAST,NORTH alone, in the scene's CRS (in pixels if it has none)."
+        default=None, description="Crop to WEST,SOUTH,EAST,NORTH, in the scene's CRS (as pixels if it has none)."
     )
     bbox_crs: Annotated[str | None, BeforeValidator(_as_text)] = Field(
         default=None, description="The CRS of the box, such as EPSG:4326, where it is not the scene's."
     )
     mask: Mask | None = Field(
-        default=None, description="Keep inside a vector file's features, or where a raster is neither 0 nor nodata."
+        default=None, description="Use only pixels inside a vector's features, or where a raster is not 0 or nodata."
     )
     mask_clouds: bool = Field(
-        default=False, description="Leave out the clouds and their shadows that the product's quality band marks."
+        default=False, description="Mask out clouds and cloud shadows, using the product's quality band."
     )
     variable: Annotated[tuple[str, ...], CommaSeparated] | None = Field(
         default=None, description="The variable of a NetCDF, HDF5 or Zarr file. Several become bands."
@@ -95,7 +95,7 @@ class Reading(Parameters):
     )
 
     def fills(self, *tagged: float | None) -> tuple[float, ...]:
-        """A band's nodata values: the user's word, or else those that its file gives."""
+        """A band's nodata values: the user's, or else those in its file."""
         if self.nodata is None:
             return tuple(dict.fromkeys(value for value in tagged if value is not None))
         return () if self.nodata == "none" else (self.nodata,)

@@ -1,4 +1,4 @@
-"""What every source is described as: a list of parts. And the stacking of scenes of one ground as bands of one."""
+"""Parts, the common description of every source, and the stacking of scenes with the same footprint as bands."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -19,13 +19,13 @@ class Part:
 
     scene: Scene
     whole: bool = True
-    """Otherwise it is a file, which may hold only some bands of its ground, and other files the rest."""
+    """If false, it is a file that may hold only some bands, with the rest in other files of the same footprint."""
     overpass: str = ""
-    """Its day and level, if one pass of the satellite may be delivered as several parts of the same ground."""
+    """Its date and level, if one satellite overpass may be delivered as several overlapping parts."""
 
 
-def same_ground(first: Grid, second: Grid) -> bool:
-    """Whether two grids cover the same ground, at whatever resolution."""
+def same_footprint(first: Grid, second: Grid) -> bool:
+    """Whether two grids have the same footprint, at any resolution."""
     if first.crs != second.crs:
         return False
     if first.locate(second) is not None or not first.placed or not second.placed:
@@ -40,8 +40,8 @@ def stack(scenes: Sequence[Scene], name: str) -> Scene:
         return scenes[0]
     grid = min(scenes, key=lambda scene: (scene.bands[0].apart, scene.grid.resolution)).grid
     for scene in scenes:
-        if not same_ground(grid, scene.grid):
-            raise misfit(next(other for other in scenes if other.grid is grid), scene, "they cover different ground")
+        if not same_footprint(grid, scene.grid):
+            raise mismatch(next(other for other in scenes if other.grid is grid), scene, "they cover different ground")
     raster = Stack([aligned(scene.raster, scene.grid, grid) for scene in scenes])
     bands = tuple(chain.from_iterable(scene.bands for scene in scenes))
     whole = joined(scenes, name, f"{len(scenes)} {scenes[0].form} files")
@@ -55,9 +55,9 @@ def joined(scenes: Sequence[Scene], name: str, form: str) -> Scene:
     return replace(scenes[0], name=name, form=form, origins=origins, masks=masks)
 
 
-def misfit(first: Scene, other: Scene, reason: str) -> TilestreamError:
+def mismatch(first: Scene, other: Scene, reason: str) -> TilestreamError:
     return TilestreamError(
         f"{first.name} and {other.name} are neither bands of one scene nor parts of a mosaic: {reason}. "
         f"The first is {first.grid}; the second is {other.grid}. "
-        "Run them apart, or bring them to one grid with gdalbuildvrt or gdalwarp."
+        "Run them separately, or bring them to one grid with gdalbuildvrt or gdalwarp."
     )

@@ -1,4 +1,4 @@
-"""A scene as the steps see it: a raster, its place on the map, and what its bands are."""
+"""A scene as the steps see it: a raster, its georeferencing and its bands."""
 
 from __future__ import annotations
 
@@ -41,22 +41,22 @@ class Scene:
     """The files or arrays that it is read from."""
     form: str = "array"
     masks: tuple[str, ...] = ()
-    """What marks nodata, beside each band's own value."""
+    """Other sources of nodata, in addition to each band's own value."""
     palette: np.ndarray | None = field(default=None, repr=False)
     clear: Raster | None = field(default=None, repr=False)
-    """On the scene's grid: 0 where the product marks cloud or its shadow, 1 elsewhere, nodata where it is silent."""
+    """The cloud mask, on the scene's grid: 0 for cloud or cloud shadow, 1 for clear, nodata where unknown."""
     crs_from: str = ""
     """Where the CRS came from."""
     labels: Labels | None = field(default=None, repr=False)
     """The dimensions and coordinates that it came with."""
     guesses: tuple[str, ...] = ()
-    """What was assumed on opening it, to be said again in each run that reads it."""
+    """What was assumed on opening it. Each run that reads it repeats these warnings."""
     stated: Mapping[str, Any] = field(default_factory=dict, repr=False)
-    """The options of reading that say what its bands hold, and so also serve for the same imagery on another date."""
+    """The reading options that describe its bands, and so also apply to the same imagery on another date."""
     legend: Legend | None = field(default=None, repr=False)
-    """For a map of labels whose maker is known."""
+    """For a label map from a known step."""
     others: Mapping[str, Scene] = field(default_factory=dict, repr=False)
-    """What a step reads beside it, on the same grid."""
+    """A step's auxiliary inputs, on the same grid."""
 
     def has(self, *roles: str) -> bool:
         own = {band.role for band in self.bands}
@@ -137,7 +137,7 @@ class Scene:
         return replace(self, raster=self.raster.where(mask), masks=(*self.masks, reason))
 
     def _is_expression(self, word: str) -> bool:
-        """A band's name is matched loosely, so that swir/2 would otherwise pass for swir2."""
+        """Band names are matched loosely, so without this test swir/2 would be taken for swir2."""
         if _DIFFERENCE.fullmatch(word) or not _ARITHMETIC.search(word):
             return False
         if any(word in (band.name.lower(), band.label.lower()) for band in self.bands):

@@ -1,4 +1,4 @@
-"""Opening whatever a user gives as a scene: it is located, described as parts, assembled, and then masked and cut."""
+"""Opening any input as a scene: it is located, described as parts, assembled, and then masked and cropped."""
 
 import os
 from collections.abc import Sequence
@@ -67,7 +67,7 @@ def _as_asked(scene: Scene, reading: Reading) -> Scene:
 
 
 def open_onto(source: Any, grid: Grid, scratch: str | None = None, labels: Labels | None = None) -> Scene:
-    """A mask on a scene's grid: vector features as 1 on 0, or else the first band of a further raster."""
+    """A mask on a scene's grid: vector features rasterized as 1 on 0, or else the first band of a raster."""
     source = source.value if isinstance(source, InMemory) else source
     try:
         return open_area(source, grid, scratch) or on_grid(as_scene(on_date(source, labels)).subset([1]), grid)
@@ -89,7 +89,7 @@ def on_grid(other: Scene, grid: Grid) -> Scene:
 
 
 def warn_of_collar(scene: Scene, threads: int = 1) -> None:
-    """Warn where zeros fill corners of a scene that has no nodata, as they do round a tilted swath."""
+    """Warn of a collar (a black border, as around a tilted swath): zeros in the corners, and no nodata value."""
     rows, cols = scene.grid.shape
     if scene.masks or min(rows, cols) < 32 or any(band.nodata is not None for band in scene.bands):
         return

@@ -1,4 +1,4 @@
-"""Turning pixels as they were stored into a block that kernels can take."""
+"""Turning stored pixels into a block with a validity mask, ready for kernels."""
 
 import math
 from collections.abc import Sequence
@@ -24,10 +24,10 @@ def working_dtype(stored: DTypeLike) -> np.dtype:
     return np.dtype(np.uint8) if dtype.kind == "b" else dtype.newbyteorder("=")
 
 
-def judged(
+def with_validity(
     stored: np.ndarray, nodata: Sequence[Sequence[float]], window: Window, valid: np.ndarray | None = None
 ) -> Block:
-    """A block from (band, row, col) pixels and each band's nodata values. `valid` is taken over, and written to."""
+    """A block from (band, row, col) pixels and each band's nodata values. `valid` is changed in place."""
     if valid is None:
         valid = np.ones(window.shape, bool)
     for band, fills in zip(stored, nodata, strict=True):

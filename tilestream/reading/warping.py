@@ -1,4 +1,4 @@
-"""One grid brought onto another, by nearest neighbours, which invent no value and spread no nodata."""
+"""Warping to another grid by nearest neighbour resampling, which invents no value and does not spread nodata."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -24,15 +24,15 @@ class Placement(Protocol):
     def target(self) -> Grid: ...
 
     def sources(self, cell: Window) -> list[Window]:
-        """The windows that a cell of the target draws on. They may reach beyond the source's frame."""
+        """The source windows that a cell of the target needs. They may extend beyond the source."""
 
     def nearest(self, source: Window, cell: Window) -> np.ndarray:
-        """For each pixel of a cell, its place in a source window, or -1. This serves all bands and the mask."""
+        """For each pixel of a cell, its flat index in a source window, or -1. All bands and the mask share this."""
 
 
 @dataclass(frozen=True)
 class Reprojection:
-    """By GDAL's warper."""
+    """A placement by GDAL's warper."""
 
     grid: Grid
     target: Grid
@@ -59,7 +59,7 @@ class Reprojection:
 
 
 class Warped(Raster):
-    """A placement approximates its transform over each request, so it is always asked for the same cells."""
+    """A warped raster. Transforms are approximated per request, so it is always warped in the same cells."""
 
     def __init__(self, parent: Raster, placement: Placement) -> None:
         self.parent, self.placement, shape = parent, placement, placement.target.shape
@@ -88,7 +88,7 @@ class Warped(Raster):
             for wanted in self.placement.sources(cell)
             if (source := wanted.overlap(self.parent.frame)).pixels
         ]
-        # One read serves all the cells, unless they lie aslant or far apart in the source.
+        # One read serves all the cells, unless they are rotated or far apart in the source.
         whole = Window.around(source for _, source in pairs) if pairs else window
         compact = pairs and whole.pixels <= 1.1 * sum(source.pixels for _, source in pairs)
         everything = self.parent.read(whole) if compact else None
@@ -105,7 +105,7 @@ class Warped(Raster):
 
 
 class Enlarged(Raster):
-    """Each pixel as a square of so many, as for a product's 20 m bands on its 10 m grid. This needs no warper."""
+    """Upsampling by a whole factor, as for a product's 20 m bands on its 10 m grid. This needs no warper."""
 
     def __init__(self, parent: Raster, factor: int) -> None:
         (rows, cols), (down, across) = parent.shape, parent.layout.block

@@ -1,4 +1,4 @@
-"""The report: one HTML page that needs nothing beside it."""
+"""The report: one self-contained HTML page."""
 
 from pathlib import Path
 from typing import Any
@@ -51,21 +51,21 @@ def _section(result: Stored, entry: dict[str, Any], previews: Previews) -> dict[
     summary = {
         key: value for key, value in entry["summary"].items() if key == "bands" or not isinstance(value, list | tuple)
     }
-    looks = {name: model.style(result.arrays[name].own_name) for name in entry["arrays"]}
+    styles = {name: model.style(result.arrays[name].own_name) for name in entry["arrays"]}
     layers = [
         {
             "name": name,
             "description": result.arrays[name].layer.description,
             "pictures": previews["arrays"][name]["pictures"],
-            "legend": _legend(result, looks[name], previews["arrays"][name]),
+            "legend": _legend(result, styles[name], previews["arrays"][name]),
         }
         for name in entry["arrays"]
     ]
     return {
         "title": entry["parameters"]["name"] or entry["kind"],
         "purpose": STEPS[entry["kind"]],
-        "opacity": looks[entry["arrays"][0]].opacity,
-        "thin": looks[entry["arrays"][0]].thin,
+        "opacity": styles[entry["arrays"][0]].opacity,
+        "thin": styles[entry["arrays"][0]].thin,
         "layers": layers,
         "crops": [key for key in layers[0]["pictures"] if key != "0"],
         "summary": {key.replace("_", " "): brief(value) for key, value in summary.items()},

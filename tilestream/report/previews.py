@@ -23,9 +23,9 @@ from tilestream.writing.readback import Stored, StoredArray
 OVERVIEW_SIDE = 1200
 CROPS = 3
 MAX_BYTES = 7_000_000
-"""Of pictures in a page."""
+"""The limit for all the pictures in a page."""
 SMALL_SCENE = 16 * 10**6
-"""The pixels up to which colour is worth reading for the picture's sake alone."""
+"""Up to this many pixels, colour bands are read just for the picture."""
 PAPER = 240
 DENSEST_OUTLINES = 0.35
 """Where borders would cover more of a picture than this, the segments are filled instead."""
@@ -70,7 +70,7 @@ def style_of(result: Stored, name: str) -> Style:
 
 @dataclass(frozen=True)
 class Overlay:
-    """A result's array, with what was seen of it."""
+    """A result's array, with its style and thumbnail."""
 
     array: StoredArray
     style: Style
@@ -156,7 +156,7 @@ def _by_step(overlays: Mapping[str, Overlay]) -> dict[int, list[str]]:
 
 
 def _choose_crops(overviews: list[np.ndarray], finder: PreviewGrid) -> list[int]:
-    """The numbers, from 1, of the crops in which the most happens."""
+    """The numbers, from 1, of the crops with the most detail."""
 
     def changes(number: int) -> int:
         part = overviews[0].view(np.uint32)[
@@ -189,7 +189,7 @@ def _backdrops(views: list[Block], numbers: list[int]) -> dict[str, str]:
 
 
 def _fitted(pictures: Mapping[int, np.ndarray], room: int) -> dict[str, str]:
-    """Noise does not compress, so pictures are thinned until they fit."""
+    """Noise does not compress, so pictures are subsampled until they fit."""
     step = 1
     while True:
         addresses = {str(n): _png(picture[::step, ::step]) for n, picture in pictures.items()}

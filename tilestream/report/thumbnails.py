@@ -1,4 +1,4 @@
-"""Small views of a raster of any size, gathered from tiles as they go by."""
+"""Thumbnails of a raster of any size, gathered from tiles during a pass."""
 
 from __future__ import annotations
 
@@ -88,11 +88,11 @@ def _gathered(patches: list[Patch], pool: np.ufunc = np.add) -> list[Patch]:
 
 
 class Thumbnail(NamedTuple):
-    """What some tiles show of a result's array."""
+    """The thumbnail of a result's array, from some of its tiles."""
 
     patches: list[Patch]
     counts: Histogram | None
-    """Of each class. All ids count as 1."""
+    """The pixels of each class. All ids count as 1."""
     ids: bool = False
 
     @classmethod
@@ -133,7 +133,7 @@ class Thumbnail(NamedTuple):
 
 
 def with_thumbnails(task: Pass, finder: PreviewGrid) -> Pass:
-    """The same pass, with its summary paired with a glimpse of each of its arrays."""
+    """The same pass, with its summary paired with a thumbnail of each of its arrays."""
     return replace(
         task, work=partial(_add_thumbnails, task.work, task.arrays, finder), merge=partial(_merge_pairs, task.merge)
     )

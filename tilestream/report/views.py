@@ -20,7 +20,7 @@ from tilestream.writing.readback import Stored
 
 
 def page(result: Stored, options: Running, scene: Scene | None = None) -> str:
-    """The report, from the pictures that the run kept or, failing those or given a scene, from one pass."""
+    """The report, from the pictures that the run saved. With none saved, or given a scene, it makes one pass."""
     kept = None if scene else result.kept_previews()
     if kept:
         return render(result, json.loads(kept))

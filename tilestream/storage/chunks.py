@@ -1,7 +1,7 @@
 """Arrays kept as compressed chunk files, which tasks write and read with no shared state.
 
-The files are those of a Zarr array. Its metadata is added only when a result is whole, so that no program can open an
-unfinished one, and a task compresses on its own thread instead of queueing for Zarr's event loop.
+The files are those of a Zarr array. Its metadata is added only when a result is complete, so that no program can open
+an unfinished one, and a task compresses on its own thread instead of queueing for Zarr's event loop.
 """
 
 from dataclasses import dataclass
@@ -28,7 +28,7 @@ class Layer:
     count: int = 1
     """Bands. Only scratch arrays may have several."""
     factor: int = 1
-    """Scratch may have one pixel for each square of so many, if no square lies in two tiles."""
+    """A scratch array may be this many times coarser than the scene, if no coarse pixel spans two tiles."""
 
     @property
     def nodata(self) -> float:
@@ -55,8 +55,8 @@ class Encoding:
 
 # Scratch chunks are small because halos cut into them, and lightly compressed because they are short-lived.
 SCRATCH = Encoding(side=512, level=-5)
-_HASTY = Encoding(side=512, level=-1000)
-"""Hardly slower than a copy, and yet it shrinks what is uniform."""
+_FASTEST = Encoding(side=512, level=-1000)
+"""Almost as fast as a copy, but still compresses uniform data."""
 
 
 class ChunkedArray(Raster):
@@ -66,7 +66,7 @@ class ChunkedArray(Raster):
         dtype = np.dtype(layer.dtype)
         if layer.factor > 1:
             shape, tile = (Window.whole(one).coarser(layer.factor).shape for one in (tiling.shape, tiling.tile))
-            tiling, encoding = Tiling(shape, tile), SCRATCH if folder.remote else _HASTY
+            tiling, encoding = Tiling(shape, tile), SCRATCH if folder.remote else _FASTEST
         super().__init__(tiling.shape, layer.count, dtype, Layout(layer.count * dtype.itemsize + 2))
         self.folder, self.layer, self.encoding, self.key = folder, layer, encoding, folder.url
         self.chunks = Tiling(tiling.shape, chunk_shape(tiling, encoding.side))
@@ -81,10 +81,10 @@ class ChunkedArray(Raster):
                 whole[:, : chunk.shape[0], : chunk.shape[1]] = part
                 part = whole
             content = Zstd(self.encoding.level).encode(np.ascontiguousarray(part))
-            self.folder.put(self._name(chunk), content, lasting=self.encoding not in (SCRATCH, _HASTY))
+            self.folder.put(self._name(chunk), content, lasting=self.encoding not in (SCRATCH, _FASTEST))
 
     def values(self, window: Window) -> np.ndarray:
-        """A window's pixels as (band, row, col), with no judgement of which are valid."""
+        """A window's pixels as (band, row, col), without a validity mask."""
         values = np.empty((self.count, *window.shape), self.dtype)
         for chunk in self.chunks.touching(window):
             if chunk == window and chunk.shape == self.chunks.tile:

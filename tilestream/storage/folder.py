@@ -22,13 +22,13 @@ from pathlib import Path
 from typing import Any
 
 from tilestream.errors import StoppedError, import_extra
-from tilestream.storage.paths import WINDOWS, is_clutter, local_path, patiently, plain_path, system_path
+from tilestream.storage.paths import WINDOWS, is_system_file, local_path, plain_path, system_path, with_retries
 
 _BINARY = getattr(os, "O_BINARY", 0)
 INNER_PATH = 140
-"""The most characters that a library adds to a folder's path, for a draft or a chunk in it."""
+"""The most characters that a library adds to a folder's path, for a temporary file or a chunk."""
 _PROCESS = uuid.uuid4().hex
-"""Tells this process's drafts from those of another machine."""
+"""Distinguishes this process's temporary files from those of another machine."""
 
 
 @dataclass(frozen=True)
@@ -36,11 +36,11 @@ class Folder:
     url: str
     """An absolute path, or an s3:// address."""
     keeper: object = field(default=None, compare=False, repr=False)
-    """Holds a temporary folder in being for as long as anything inside it is referred to."""
+    """Keeps a temporary folder alive for as long as anything inside it is referenced."""
 
     @classmethod
     def temporary(cls, parent: str | None = None) -> Folder:
-        """A folder that is made by its first file, and removed once nothing refers to it."""
+        """A folder that is created with its first file, and removed once nothing refers to it."""
         folder, keeper = cls.at(parent or tempfile.gettempdir()) / f"tilestream-{uuid.uuid4().hex}", _Keeper()
         weakref.finalize(keeper, folder.discard)
         return cls(folder.url, keeper)
@@ -57,7 +57,7 @@ class Folder:
 
     @cached_property
     def path(self) -> Path:
-        """A local folder or file, as the system and the libraries must be given it."""
+        """The local path, in the form that the system and libraries need."""
         return Path(system_path(self.url, INNER_PATH))
 
     @property
@@ -106,7 +106,7 @@ class Folder:
         return bytearray()
 
     def put(self, name: str, content: bytes | memoryview, lasting: bool = False) -> None:
-        """A large file that is `lasting` sets out for the disk at once, so that `flush` has little to wait for."""
+        """Write a file atomically. A large `lasting` one starts going to disk at once, so `flush` waits less."""
         with self._explained("write to"):
             if self.remote:
                 self._bucket.pipe_file(f"{self.url}/{name}", bytes(content))
@@ -119,17 +119,17 @@ class Folder:
             except FileNotFoundError:
                 Path(folder).mkdir(parents=True, exist_ok=True)
                 _write(draft, content, lasting)
-            patiently(os.replace, draft, path)
+            with_retries(os.replace, draft, path)
 
     def take(self, name: str, file: Path) -> None:
-        """Move a local file of any size in."""
+        """Move a local file of any size into the folder."""
         with self._explained("write to"):
             if self.remote:
                 self._bucket.put_file(str(file), f"{self.url}/{name}")
                 file.unlink()
             else:
                 self.path.mkdir(exist_ok=True)
-                patiently(os.replace, file, self._file(name))
+                with_retries(os.replace, file, self._file(name))
 
     def fetch(self, file: Path) -> Path:
         """Copy this file from object storage to the disk."""
@@ -138,14 +138,14 @@ class Folder:
         return file
 
     def names(self) -> list[str]:
-        """What the folder holds, but for clutter; nothing if it does not exist."""
+        """The names in the folder, except system files such as .DS_Store. Empty if it does not exist."""
         with self._explained("list"), suppress(FileNotFoundError, NotADirectoryError):
             if self.remote:
                 paths = self._bucket.ls(self.url, detail=False)  # A file lists itself.
                 names = [path.rsplit("/", 1)[-1] for path in paths if not self.url.endswith(f"//{path}")]
             else:
                 names = [path.name for path in self.path.iterdir()]
-            return sorted(filterfalse(is_clutter, names))
+            return sorted(filterfalse(is_system_file, names))
         return []
 
     def exists(self) -> bool:
@@ -153,7 +153,7 @@ class Folder:
             return self._bucket.exists(self.url) if self.remote else os.path.lexists(self.path)
 
     def version(self) -> str | None:
-        """The tag that object storage gives to this file's content, or those of all the files in this folder."""
+        """The ETag of this file in object storage, or those of all the files in this folder."""
         with suppress(StoppedError), self._explained("read"):
             about = self._bucket.info(self.url)
             files = self._bucket.find(self.url, detail=True) if about["type"] == "directory" else {"": about}
@@ -168,12 +168,12 @@ class Folder:
             elif self.path.is_dir() and not self.path.is_symlink():
                 # macOS deletes ._FILE with FILE, and Finder may write to a folder while it is being emptied.
                 shutil.rmtree(self.path, ignore_errors=True)
-                patiently(shutil.rmtree, self.path)
+                with_retries(shutil.rmtree, self.path)
             else:
-                patiently(self.path.unlink)
+                with_retries(self.path.unlink)
 
     def discard(self) -> None:
-        """Delete it if that can be done."""
+        """Delete it, ignoring failure."""
         with suppress(StoppedError):
             self.remove()
 
@@ -199,17 +199,17 @@ class Folder:
                 raise OSError(f"{fault['Key']}: {fault['Message']}")
 
     def files(self, but: str = "") -> Iterator[Path]:
-        """This local file, or those under this local folder, leaving out clutter and the subfolder `but`."""
+        """This local file, or the files under this local folder, except system files and the subfolder `but`."""
         if not self.remote and self.path.is_file():
             yield self.path
         for folder, folders, names in () if self.remote else os.walk(self.path):
-            folders[:] = [name for name in folders if name != but and not is_clutter(name)]
-            yield from (Path(folder, name) for name in filterfalse(is_clutter, names))
+            folders[:] = [name for name in folders if name != but and not is_system_file(name)]
+            yield from (Path(folder, name) for name in filterfalse(is_system_file, names))
 
     def flush(self, but: str = "") -> None:
-        """Wait until these files, and the folders that name them, would outlast a power cut."""
+        """fsync these files and their folders, so that they survive a power cut."""
         files, folders = self.files(but), set() if self.remote else {self.parent.path}
-        # A disk commits together the requests that wait together.
+        # A disk commits concurrent requests together.
         with self._explained("write to"), ThreadPoolExecutor(16) as pool:
             while batch := list(islice(files, 1024)):
                 folders |= {file.parent for file in batch}
@@ -237,7 +237,7 @@ class Folder:
 
 
 def _read(path: str) -> bytes:
-    """In few calls to the system. Each hands the GIL to another thread, which costs more than a small file does."""
+    """Uses few system calls. Each releases the GIL to another thread, which costs more than reading a small file."""
     file = os.open(path, os.O_RDONLY | _BINARY)
     try:
         content = os.read(file, size := os.fstat(file).st_size)
@@ -279,7 +279,7 @@ class _Keeper:
 
 @dataclass(frozen=True)
 class Lease:
-    """The right to write to a scratch folder. The latest run to stake it holds it."""
+    """The right to write to a scratch folder. The last run to acquire it holds it."""
 
     folder: Folder
     token: bytes = field(default_factory=lambda: uuid.uuid4().bytes)
@@ -300,7 +300,7 @@ class Lease:
 
 def s3_options() -> dict[str, Any]:
     """Settings for s3fs that agree with GDAL's, so that one set of environment variables serves reading and writing."""
-    # Other processes write there too, so no listing may be remembered.
+    # Other processes write there too, so listings must not be cached.
     options: dict[str, Any] = {
         "use_listings_cache": False,
         "anon": os.environ.get("AWS_NO_SIGN_REQUEST", "").upper() == "YES",

@@ -1,4 +1,4 @@
-"""Knowing a file by what it is, however its name is spelled and by whatever route GDAL reaches it."""
+"""Recognising the same file under different names, including GDAL's virtual paths."""
 
 import os
 import posixpath
@@ -47,7 +47,7 @@ def overlap(first: str, second: str) -> bool:
 
 
 def _holds(outer: str, inner: str) -> bool:
-    """By device and inode, which sees through links, mounts and a disk that ignores case."""
+    """Compares device and inode, so it handles links, mounts and case-insensitive disks."""
     path, folder = (Path(system_path(one, MAX_PATH) if WINDOWS else one).absolute() for one in (inner, outer))
     if (status := _status(folder)) is None:
         return real_path(path).is_relative_to(real_path(folder))

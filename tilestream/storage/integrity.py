@@ -1,4 +1,4 @@
-"""Reading a file back to learn whether it is whole. On a full disk, GDAL can leave a part of one and report nothing."""
+"""Reading a file back to verify it. On a full disk, GDAL can leave a truncated file and report no error."""
 
 import sqlite3
 from collections.abc import Iterator
@@ -40,7 +40,7 @@ def count_rows(path: Path, layer: str) -> int:
 
 
 def check_pages(package: Path) -> None:
-    """Raise unless all of a GeoPackage's pages are sound. This reads the whole file."""
+    """Raise unless a GeoPackage passes SQLite's integrity check. This reads the whole file."""
     with reading_back(package), closing(sqlite3.connect(package)) as database:
         if (verdict := database.execute("PRAGMA quick_check(1)").fetchone()[0]) != "ok":
             raise DamageError(package.name, verdict.splitlines()[-1])
@@ -61,7 +61,7 @@ def _in_geopackage(path: Path, layer: str) -> int:
         query = "SELECT column_name FROM gpkg_geometry_columns WHERE table_name = ?"
         for (column,) in database.execute(query, [layer]).fetchall():
             indexed = one(f"SELECT count(*) FROM {_quoted(f'rtree_{layer}_{column}_rowid')}")
-            # The fourth byte of a geometry is below 16 unless it is empty, and so has no place in the index.
+            # The fourth byte of a geometry is below 16 unless it is empty. Empty ones are not indexed.
             drawn = f"SELECT count(*) FROM {_quoted(layer)} WHERE substr({_quoted(column)}, 4, 1) < x'10'"
             if indexed < rows and indexed < one(drawn):
                 raise DamageError(path.name, f"the spatial index of {layer} has {indexed:,} rows of {rows:,}")

@@ -12,7 +12,7 @@ _NO_LOCKS = {errno.ENOLCK, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP, errno.
 
 @contextmanager
 def file_lock(path: Path, timeout: float) -> Iterator[bool]:
-    """Give whether the lock is held, which it is not on a drive that has none. Raise TimeoutError if another has it."""
+    """Yield whether the lock is held: not on a drive without locks. Raise TimeoutError if it is taken."""
     from filelock import FileLock
 
     lock = FileLock(path)
@@ -24,7 +24,7 @@ def file_lock(path: Path, timeout: float) -> Iterator[bool]:
     try:
         yield lock.is_locked
     finally:
-        if WINDOWS:  # There a file cannot be deleted while it is held, and elsewhere it is not safe to once it is free.
+        if WINDOWS:  # Windows cannot delete a locked file. Elsewhere, deleting an unlocked one is not safe.
             lock.release()
         with suppress(OSError):
             path.unlink()

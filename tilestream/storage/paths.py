@@ -1,4 +1,4 @@
-"""Local paths as each system spells them."""
+"""Local paths on each operating system."""
 
 import glob
 import os
@@ -15,7 +15,7 @@ from tilestream.errors import redact
 WINDOWS = os.name == "nt"
 MAX_PATH = 240
 """Windows refuses a path of 260 characters, and a folder of 248, unless it has the extended prefix."""
-_CLUTTER = re.compile(
+_SYSTEM_FILES = re.compile(
     r"\._.*|\.DS_Store|\.AppleDouble|\.localized|Icon\r|__MACOSX|(eh)?Thumbs\.db|desktop\.ini|\.directory|@eaDir"
     r"|\.nfs[0-9a-f]{8,}|\.smbdelete\w+",
     re.I,
@@ -30,9 +30,9 @@ def short_name(path: str) -> str:
     return redact(path).rstrip("/").rsplit("/", 1)[-1] if is_remote(path) else Path(path).name
 
 
-def is_clutter(name: str) -> bool:
-    """Whether Finder, Explorer or a file server left this in a folder, as they do .DS_Store."""
-    return bool(_CLUTTER.fullmatch(name))
+def is_system_file(name: str) -> bool:
+    """Whether this is a system file left by Finder, Explorer or a file server, such as .DS_Store."""
+    return bool(_SYSTEM_FILES.fullmatch(name))
 
 
 def local_path(text: str) -> str:
@@ -43,7 +43,7 @@ def local_path(text: str) -> str:
     if WINDOWS:  # file:///C:/data, file://server/share or file:////server/share
         path = re.sub(r"^/(?=[A-Za-z]:)", "", path)
         path = path if re.match(r"[A-Za-z]:|/", path) else f"//{path}"
-    # Programs escape such an address, and people do not.
+    # Programs percent-encode such an address, but people do not.
     literal = os.path.lexists(path) or ("%" in str(Path(path).parent) and Path(path).parent.exists())
     return path if literal else unquote(path)
 
@@ -54,7 +54,7 @@ def plain_path(path: str) -> str:
 
 
 def system_path(path: str | os.PathLike[str], room: int = 0) -> str:
-    """An absolute path that the system takes, even with `room` more characters after it. A link keeps its name."""
+    """An absolute path that stays valid with `room` more characters after it. Links are not resolved."""
     path = os.path.abspath(plain_path(os.fspath(path)))  # noqa: PTH100
     if not WINDOWS or len(path) + room < MAX_PATH:
         return path
@@ -62,7 +62,7 @@ def system_path(path: str | os.PathLike[str], room: int = 0) -> str:
 
 
 def beside(path: str, name: str, up: int = 0) -> str:
-    """A URL keeps its query, which may sign a whole folder."""
+    """The path of a sibling file. A URL keeps its query, which may sign a whole folder."""
     address, mark, query = path.partition("?") if path.startswith("http") else (path, "", "")
     folder = re.sub(rf"(?:[/\\]+[^/\\]*){{1,{up + 1}}}$", "", address)
     if WINDOWS and not is_remote(path) and not path.startswith("/vsi"):
@@ -71,7 +71,7 @@ def beside(path: str, name: str, up: int = 0) -> str:
 
 
 def real_path(path: Path) -> Path:
-    """With its links followed, where the drive can tell them."""
+    """The path with links resolved, if the drive supports that."""
     with suppress(OSError):
         return path.resolve()
     return path
@@ -91,13 +91,13 @@ def matching(text: str) -> list[str]:
         return [path] if folder.exists() else []
     pattern, folder = str(Path(path).relative_to(folder)), Path(system_path(folder, MAX_PATH // 2))
     for spelling in (pattern.replace("[", "[[]"), pattern):
-        if found := [one for one in glob.glob(spelling, root_dir=folder) if not is_clutter(Path(one).name)]:  # noqa: PTH207
+        if found := [one for one in glob.glob(spelling, root_dir=folder) if not is_system_file(Path(one).name)]:  # noqa: PTH207
             return sorted(system_path(folder / one) for one in found)
     return []
 
 
-def patiently(action: Callable[..., Any], *arguments: Any) -> None:
-    """On Windows a file cannot be moved or deleted while it is open, as it briefly is for a virus scanner."""
+def with_retries(action: Callable[..., Any], *arguments: Any) -> None:
+    """Retry an action. Windows cannot move or delete a file while it is open, as it briefly is in a virus scanner."""
     for pause in (0.01, 0.05, 0.2, 0.5, 1) if WINDOWS else ():
         with suppress(PermissionError):
             action(*arguments)

@@ -29,7 +29,7 @@ _PLAIN = {
 def pack(value: Any) -> bytes:
     """Serialise plain data: numbers, text, arrays, containers, and tilestream's own named tuples and dataclasses."""
     plain = pickle.dumps(value, protocol=4)
-    # Most records are columns of small numbers in 8 bytes each. Shuffled by byte, they compress at once.
+    # Most records are columns of small numbers in 8 bytes each, which compress quickly after a byte shuffle.
     content = Blosc("lz4", 1, Blosc.SHUFFLE).encode(np.frombuffer(plain + bytes(-len(plain) % 8), np.int64))
     return _checksum(content) + content
 
@@ -74,5 +74,5 @@ class Records:
         return unpack(content) if content else None
 
     def beside(self, name: str) -> Records:
-        """A further set of records, in which a step can leave each tile its share of a solution."""
+        """Another set of records, in which a step can save each tile's share of a solution."""
         return Records(self.folder / name, self.tiling)

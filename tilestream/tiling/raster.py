@@ -36,7 +36,7 @@ class Access(IntEnum):
 
     RANDOM = 0
     MEMORY = 1
-    """Cheap, but held by this process, where a cluster cannot reach it."""
+    """Cheap, but in this process's memory, which a cluster cannot reach."""
     SLOW = 2
     """In any order, but worth decoding only once."""
     SEQUENTIAL = 3
@@ -47,9 +47,9 @@ class Cost(IntEnum):
     """What it costs to read a stored block a second time."""
 
     NONE = 0
-    """Nothing that a cache would save: it is not compressed, or can be read in order only."""
+    """Nothing that a cache would save: it is uncompressed, or can only be read sequentially."""
     LOW = 1
-    """Less than to write it to scratch and read it back."""
+    """Less than writing it to scratch and reading it back."""
     HIGH = 2
     REMOTE = 3
 
@@ -61,7 +61,7 @@ class Layout:
     pixel_bytes: float
     """Peak memory of a read, for each pixel of its window."""
     block: Shape = (1, 1)
-    """The least that is decoded at once."""
+    """The smallest unit that is decoded at once."""
     block_bytes: int = 0
     access: Access = Access.RANDOM
 
@@ -85,26 +85,26 @@ class Raster(ABC):
     parent: Raster
     """The raster that it is made from, if it has just one."""
     key: Hashable = None
-    """If passes that run together should share its pixels: equal for rasters that give the same ones."""
+    """Equal for rasters that give the same pixels. Set it so that passes that run together share their reads."""
 
     def __init__(self, shape: Shape, count: int, dtype: DTypeLike, layout: Layout) -> None:
         self.shape, self.count, self.dtype, self.layout = shape, count, np.dtype(dtype), layout
 
     @abstractmethod
     def read(self, window: Window) -> Block:
-        """Read a window that lies inside the frame."""
+        """Read a window that lies inside the raster's extent (its `frame`)."""
 
     def parts(self, window: Window) -> Iterable[tuple[Raster, Window]]:
-        """What it reads of other rasters for a window."""
+        """The other rasters, and their windows, that are read for a window."""
         return [(self.parent, window)] if hasattr(self, "parent") else []
 
     def stored_bands(self, window: Window, peek: bool = False) -> Iterator[tuple[StoredBands, Window]]:
-        """What is decoded or fetched for a window. With `peek`, masks are read, to leave out what they miss."""
+        """The stored bands that are decoded or fetched for a window. `peek` reads masks to skip masked windows."""
         for part, own in self.parts(window):
             yield from part.stored_bands(own, peek)
 
     def rebuilt(self, change: Callable[[Raster], Raster]) -> Raster:
-        """A copy in which each of the rasters that it holds is changed."""
+        """A copy with `change` applied to each raster that it holds."""
 
         def changed(value: Any) -> Any:
             if isinstance(value, dict):
@@ -126,15 +126,15 @@ class Raster(ABC):
         return self.count * self.dtype.itemsize
 
     def around(self, tile: Window, halo: int) -> Block:
-        """Read a tile with its halo, as far as the scene reaches."""
+        """Read a tile with its halo, clipped to the scene."""
         return self.read(tile.grown(halo).overlap(self.frame))
 
     def covering(self, window: Window) -> Block:
-        """Read at least a window. Where another pass has just read more, that spares a copy."""
+        """Read a block that contains a window. This avoids a copy if another pass has just read a larger one."""
         return self.read(window)
 
     def padded(self, window: Window) -> Block:
-        """Read any window. What lies beyond the frame is zero, and not valid."""
+        """Read any window. Pixels outside the raster are zero and not valid."""
         known = window.overlap(self.frame)
         if known == window:
             return self.read(window)
@@ -145,7 +145,7 @@ class Raster(ABC):
         return Block(values, valid, window)
 
     def pick(self, bands: Sequence[int]) -> Raster:
-        """Some of the bands, counted from 0. A source overrides this to read, and to judge, those bands alone."""
+        """Select bands, counted from 0. A source overrides this to read and validate only those bands."""
         if list(bands) == list(range(self.count)):
             return self
         return self.map(_Picker(list(bands)), self.dtype, count=len(bands))
@@ -156,7 +156,7 @@ class Raster(ABC):
         """A raster computed on demand from this one.
 
         `function` gets the window with its halo, and returns a block that covers at least the window. It uses `spare`
-        bytes a pixel beside its result.
+        bytes per pixel in addition to its result.
         """
         return _Mapped(self, function, dtype, count, halo, spare)
 
@@ -164,12 +164,12 @@ class Raster(ABC):
         return self if window == self.frame else _Cropped(self, window)
 
     def where(self, mask: Raster) -> Raster:
-        """The same pixels, valid only where `mask` is valid and not zero. A window that it misses is not read."""
+        """The same pixels, valid only where `mask` is valid and not zero. A fully masked window is not read."""
         return _Masked(self, mask)
 
 
 class StoredBands(Raster):
-    """Bands of one file or array as they are stored, with no judgement of which pixels are valid."""
+    """Bands of one file or array as they are stored, before nodata or masks are applied."""
 
     def __init__(
         self,
@@ -192,7 +192,7 @@ class StoredBands(Raster):
         yield from [(self, window)] if self.cost > Cost.NONE else []
 
     def whole_blocks(self, window: Window) -> Window:
-        """What is decoded for a window's sake."""
+        """The window expanded to whole blocks, which is what must be decoded."""
         (rows, cols), (top, left, bottom, right) = self.layout.block, window
         blocks = Window(top - top % rows, left - left % cols, bottom + -bottom % rows, right + -right % cols)
         return blocks.overlap(self.frame)
@@ -251,7 +251,7 @@ class _Masked(Raster):
     def stored_bands(self, window: Window, peek: bool = False) -> Iterator[tuple[StoredBands, Window]]:
         masks = list(self.mask.stored_bands(window, peek))
         yield from masks
-        # To look at a remote mask would be to wait for it.
+        # Reading a remote mask here would block.
         if not peek or any(stored.cost == Cost.REMOTE for stored, _ in masks) or self._inside(window).any():
             yield from self.parent.stored_bands(window, peek)
 

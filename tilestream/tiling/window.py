@@ -14,7 +14,7 @@ Shape = tuple[int, int]
 
 
 class Window(NamedTuple):
-    """The scene's rows from `top` up to `bottom` and columns from `left` up to `right`, the ends left out."""
+    """Rows `top` to `bottom` and columns `left` to `right` of the scene. `bottom` and `right` are exclusive."""
 
     top: int
     left: int
@@ -27,7 +27,7 @@ class Window(NamedTuple):
 
     @classmethod
     def around(cls, windows: Iterable[Window]) -> Window:
-        """The least window that holds all these."""
+        """The bounding box of some windows."""
         tops, lefts, bottoms, rights = zip(*windows, strict=True)
         return cls(min(tops), min(lefts), max(bottoms), max(rights))
 
@@ -50,14 +50,14 @@ class Window(NamedTuple):
         return Window(self.top + rows, self.left + cols, self.bottom + rows, self.right + cols)
 
     def coarser(self, factor: int) -> Window:
-        """On a grid of squares of `factor` pixels: those that the window meets."""
+        """The window on a grid that is `factor` times coarser, rounded outward."""
         return Window(self.top // factor, self.left // factor, -(-self.bottom // factor), -(-self.right // factor))
 
     def finer(self, factor: int) -> Window:
         return Window(*(edge * factor for edge in self))
 
     def overlap(self, other: Window) -> Window:
-        """The part that both share; it has no pixels if they do not meet."""
+        """The intersection. It has no pixels if the windows are disjoint."""
         top, left = max(self.top, other.top), max(self.left, other.left)
         return Window(top, left, min(self.bottom, other.bottom), min(self.right, other.right))
 
@@ -87,7 +87,7 @@ class Tiling:
 
     @classmethod
     def squares(cls, shape: Shape, pixels: int) -> Tiling:
-        """Squares of at most this many pixels, or just large enough that their count times the scene's fits 61 bits."""
+        """Squares of at most this many pixels, unless their count times the scene's pixels would exceed 61 bits."""
         side = max(math.isqrt(pixels), math.prod(shape) >> 30, 1)
         return cls(shape, (side, side))
 

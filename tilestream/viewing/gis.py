@@ -32,12 +32,12 @@ def palette(style: Style, layer: Layer, highest: float) -> np.ndarray | None:
     if layer.kind == "values" or np.dtype(layer.dtype) not in (np.uint8, np.uint16):
         return None
     colours = style.colours(np.arange(int(highest) + 1), layer)
-    colours[colours[:, 3] == 0, :3] = 255  # What is clear shows as white where alpha is lost, as in a TIFF.
+    colours[colours[:, 3] == 0, :3] = 255  # Transparent shows as white where alpha is lost.
     return colours
 
 
 def vrt(result: Stored, name: str, pyramid: Pyramid) -> bytes:
-    """It states the place itself, since GDAL may swap a Zarr array's axes, and loses a rotation or a lone row."""
+    """A VRT with its own georeferencing, since GDAL may swap a Zarr array's axes, or lose a rotation or a lone row."""
     grid, layer, style = result.grid, result.arrays[name].layer, style_of(result, name)
     root = Element("VRTDataset", rasterXSize=str(grid.shape[1]), rasterYSize=str(grid.shape[0]))
     if grid.crs:

@@ -49,7 +49,7 @@ class Inspector:
         if grid.placed:
             place["x, y"] = f"{x:.10g}, {y:.10g}"
         if grid.crs and grid.crs.is_projected:
-            with suppress(GdalError):  # The pixel may be off the globe, or on another.
+            with suppress(GdalError):  # The pixel may be off the Earth.
                 (lon,), (lat,) = transform(grid.crs, "EPSG:4326", [x], [y])
                 place["lon, lat"] = f"{lon:.6f}, {lat:.6f}"
         return place
@@ -81,7 +81,7 @@ class Inspector:
             return []
         if (parts := self.result.store / f"{name}{PARTITIONED}").exists():
             return _in_parquet(parts, number)
-        # Rows come in the order of their ids, so the first try seldom leaves a search to be made.
+        # Rows are sorted by id, so the first, indexed query usually finds it.
         for where in (f"fid = {number} AND id = {number}", f"id = {number}"):
             if rows := pyogrio.read_arrow(self._package(name), layer=name, where=where)[1].to_pylist():
                 return rows
@@ -91,7 +91,7 @@ class Inspector:
         import pyogrio
 
         if (self.result.store / f"{name}{PARTITIONED}").exists():
-            return []  # Parquet has no index of places.
+            return []  # Parquet has no spatial index.
         if not pyogrio.read_info(self._package(name), layer=name)["geometry_type"]:
             return []
         box = self.result.grid.crop(around).bounds

@@ -63,7 +63,7 @@ def _part(raster: Raster, window: Window) -> Block:
 
 
 class ArrayLayer:
-    """An array of the result. The scales that its store lacks are pooled as they are asked for."""
+    """An array of the result. Overviews that its store lacks are computed on demand."""
 
     def __init__(self, result: Stored, name: str) -> None:
         self.name, self.layer, self.style = name, result.arrays[name].layer, style_of(result, name)
@@ -146,7 +146,7 @@ class SceneLayer:
     def draw(self, factor: int, window: Window) -> np.ndarray:
         nearest = max(one for one in self.levels if one <= factor)
         raster, step = self.levels[nearest], factor // nearest
-        # Two pixels are taken each way and averaged, which calms the noise of taking one.
+        # Averaging two pixels each way is less noisy than taking one.
         spare = min(step, 2)
         wanted, step = window.finer(step).overlap(raster.frame), step // spare
         place = wanted.coarser(step)
@@ -172,7 +172,7 @@ class SceneLayer:
 
 
 def _own_overviews(scene: Scene) -> list[int]:
-    """Their factors, if the scene is one GeoTIFF."""
+    """The overview factors, if the scene is one GeoTIFF."""
     if scene.form != "GTiff" or short_name(path := scene.origins[0]) != scene.name:
         return []
     with settings(path), open_dataset(path) as file:

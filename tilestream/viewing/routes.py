@@ -1,4 +1,4 @@
-"""All that the browser's map can ask for of one result, by its address."""
+"""The URL routes of the browser's map of one result."""
 
 import io
 import json
@@ -59,7 +59,7 @@ class MapRoutes:
         return notes
 
     def get(self, address: str) -> Answer | None:
-        """No part of an address ever becomes a part of a path."""
+        """Answer a request. No part of the URL is ever used in a file path."""
         if file := self.files.get(address):
             return _TYPES[file.suffix], file.read_bytes()
         if address == "/result":
@@ -98,7 +98,7 @@ class MapRoutes:
             return None
         rgba, buffer = np.zeros((TILE, TILE, 4), np.uint8), io.BytesIO()
         rgba[Window.whole(window.shape).slices] = layer.draw(factor, window)
-        # Imagery hardly compresses, and has not far to go.
+        # Imagery hardly compresses, and the connection is local.
         Image.fromarray(rgba[::-1] if self.upside_down else rgba).save(buffer, "PNG", compress_level=min(number, 1))
         release_memory()
         return "image/png", buffer.getvalue()

@@ -1,4 +1,4 @@
-"""Where a result's scene lay, and finding it again."""
+"""Noting where a result's scene was, and finding it again."""
 
 import json
 import os
@@ -34,7 +34,7 @@ def scene_note(source: Any, reading: Reading) -> dict[str, bytes]:
 
 
 def find_scene(result: Stored, options: dict[str, Any]) -> Scene | None:
-    """The scene, from where it lay or from near the result. `options` override the run's own."""
+    """The scene, from where it was or from near the result. `options` override the run's own."""
     named: Any = {"paths": [Path(result.record["scene"]["name"]).name], "bytes": None, "reading": {}}
     noted = json.loads((result.store / next(iter(result.arrays))).get(NOTE) or "null") or named
     reading = Reading(**{key: value for key, value in noted["reading"].items() if key in READING} | options)
@@ -51,7 +51,7 @@ def find_scene(result: Stored, options: dict[str, Any]) -> Scene | None:
 def _places(paths: Sequence[Path], result: Stored) -> Iterator[list[Path]]:
     if paths[0].is_absolute():
         yield list(paths)
-    # A project's folder may have moved whole, so ever more of each path's end is tried round the result.
+    # A project's folder may have moved, so longer and longer ends of each path are tried near the result.
     for folder in () if result.store.remote else Path(result.store.url).parents[:2]:
         for depth in range(1, min(4, *(len(path.parts) for path in paths)) + 1):
             yield [folder.joinpath(*path.parts[-depth:]) for path in paths]

@@ -1,4 +1,4 @@
-"""A web server for this machine alone."""
+"""A web server that listens only on this machine."""
 
 import re
 from collections.abc import Callable
@@ -12,7 +12,7 @@ from tilestream.errors import TilestreamError
 from tilestream.storage.paths import WINDOWS
 
 HOST = "127.0.0.1"
-# Any port will do, since a tunnel may change it. A page that has pointed its own name here is known by that name.
+# Any port is accepted, since a tunnel may change it. Other host names are refused, against DNS rebinding.
 _OWN_NAME = re.compile(r"(127\.0\.0\.1|localhost)(:\d+)?", re.I)
 _HEADERS = {
     "Content-Security-Policy": "default-src 'self'; img-src 'self' data:; frame-ancestors 'none'",

@@ -47,7 +47,7 @@ def write_cog(
     tags: Mapping[str, str],
     progress: bool,
 ) -> None:
-    """GDAL makes a COG only as a copy, so plain tiled files of it and of its overviews are written beside it first."""
+    """GDAL makes a COG only by copying, so temporary tiled files of the raster and its overviews are written first."""
     plain, tiling = path.with_name(f"{path.name}.plain"), Tiling(grid.shape, (TILE, TILE))
     place = {"crs": grid.crs, "transform": grid.transform} if grid.placed else {}
     # rasterio passes nodata as a float, which cannot hold the largest 64-bit integer.
@@ -80,7 +80,7 @@ def write_cog(
                     for factor, pixels in _write_levels(files, raster.read(tile), layer, thin).items():
                         checksums[factor] = zlib.crc32(np.ascontiguousarray(pixels).data, checksums[factor])
                     advance()
-            # libtiff crashes if the disk fills before the copy's directories are written. The drafts hold the like.
+            # libtiff crashes if the disk fills before the copy's directories are written. The drafts bound their size.
             directories = min(sum(draft.stat().st_size for draft in drafts.values()), 2**20 + 128 * len(tiling))
             if shutil.disk_usage(path.parent).free <= directories + 2**13:
                 raise OSError("No space left on device")
@@ -97,7 +97,7 @@ def write_cog(
 
 
 def _create(path: Path, raster: Raster, factor: int, nodata: float | None, place: Mapping[str, Any]) -> Any:
-    """A tile fills whole blocks of it, as far as TIFF allows."""
+    """Create a temporary GeoTIFF in which a tile fills whole blocks, as far as TIFF allows."""
     (rows, cols), block = raster.frame.coarser(factor).shape, min(max(TILE // factor, 16), BLOCK)
     profile = {"dtype": raster.dtype, "tiled": True, "blockxsize": block, "blockysize": block, "bigtiff": "if_safer"}
     return rasterio.open(
@@ -145,7 +145,7 @@ def checksums_of(path: Path) -> dict[int, int]:
 
 
 def category_names(names: Mapping[int, str]) -> list[ElementTree.Element]:
-    """As GDAL's XML for a band lists them, with one for each label from 0."""
+    """Class names as GDAL's XML lists them for a band, with one for each label from 0."""
     element = ElementTree.Element("CategoryNames")
     for label in range(max(names, default=-1) + 1):
         ElementTree.SubElement(element, "Category").text = names.get(label, "")

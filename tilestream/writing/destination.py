@@ -1,4 +1,4 @@
-"""An output's life: who may write it, what may be replaced, and how an unfinished one is taken up again."""
+"""Managing an output: locking it, checking what may be replaced, resuming an unfinished run, and committing."""
 
 import json
 import os
@@ -30,7 +30,7 @@ def locate(output: str | os.PathLike[str]) -> Folder:
 
 
 def sidecar(result: Folder, suffix: str) -> Folder:
-    """The file that stands beside a result with a suffix such as ".gpkg"."""
+    """The sidecar file of a result with a suffix such as ".gpkg"."""
     name = Path(result.name)
     return result.parent / f"{name.stem if name.suffix.lower() in ('.zarr', *GEOTIFFS) else name}{suffix}"
 
@@ -75,7 +75,7 @@ class Destination:
             if file.names():
                 raise TilestreamError(f"{file.url} is a folder, where a file is to go. Choose another output.")
         if not self.overwrite:
-            # An unfinished store may have put its sidecars in place just before it was stopped.
+            # An unfinished run may have installed its sidecars just before it was stopped.
             own = self.work.exists() and not self.geotiff
             taken = [self.store] if record else [] if own else [one for one in sidecars if one.exists()]
             if taken:
@@ -85,7 +85,7 @@ class Destination:
     @contextmanager
     def locked(self) -> Iterator[None]:
         """Keep other runs out. The system frees the lock when a process dies."""
-        if self.store.remote:  # Object storage has no locks: there the newest run's claim stops the others.
+        if self.store.remote:  # Object storage has no locks: there the newest run's lease stops the others.
             yield
             return
         file = self.parent / f".{self.beside('').name}.lock"
@@ -104,7 +104,7 @@ class Destination:
             yield
 
     def unfinished(self, job: Mapping[str, Any]) -> dict[str, Any] | None:
-        """The state of an unfinished run of this very job, if there is one. This also settles where the run works."""
+        """The state of an unfinished run of the same job, if there is one. This also decides where the run works."""
         if not self.store.remote:
             if self._partial.exists() and not self.store.exists():
                 move_together([(self._partial.path, self.store.path)])
@@ -131,15 +131,15 @@ class Destination:
         self.work.put("run.json", json.dumps({"job": job, "tile": tile, "former": former}).encode())
 
     def abandon(self) -> None:
-        with suppress(StoppedError):  # On a full disk the mark of being cleared cannot be written.
+        with suppress(StoppedError):  # On a full disk, even the empty run.json cannot be written.
             self._clear()
         self.site.remove()
 
     def commit(self, metadata: Mapping[str, bytes], sidecars: Mapping[str, Path]) -> None:
-        """Put the result in place, or else leave the earlier one. The mark comes last, and with it the result opens."""
+        """Install the result, or else leave the earlier one. The completion marker is written last."""
         former = json.loads(self.work.get("run.json") or "{}").get("former", [])
         stale = [self.beside(suffix) for suffix in former if suffix not in sidecars]
-        # A GeoTIFF is its own mark.
+        # A GeoTIFF is its own completion marker.
         drafts = {self.beside(end): sidecars[end] for end in sorted(sidecars, key=lambda end: end == self.geotiff)}
         marks = [name for name in MARKS if name in metadata]
         self.site.remove_drafts(but=WORK)
@@ -172,9 +172,9 @@ class Destination:
         self.site = self.store
 
     def tidy(self, clear: Callable[[Folder], None]) -> None:
-        """Remove what the result was made from. `clear` may first delete any part of the scratch."""
+        """Remove the run's scratch. `clear` may first delete any part of it."""
         try:
-            (self.work / "run.json").remove()  # No run may carry on from half of it.
+            (self.work / "run.json").remove()  # So that no run resumes from half-deleted scratch.
             clear(self.work)
             for leftover in (self.store if self.geotiff else self.work, self._replaced):
                 leftover.remove()
@@ -187,7 +187,7 @@ class Destination:
         return [suffix for suffix in suffixes if suffix.startswith(".") and not set(suffix) & set("/\\")]
 
     def _clear(self) -> None:
-        """Empty the site. Stopped at any point, this leaves a store that is known as ours, and as not resumable."""
+        """Empty the working store. If this is interrupted, the store is still known as ours, and as not resumable."""
         self.work.put("run.json", b"")
         for name in sorted(self.site.names(), key=lambda name: name not in MARKS):
             if name != WORK:

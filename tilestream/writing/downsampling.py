@@ -1,4 +1,4 @@
-"""A raster at a coarser scale, each of whose pixels stands for a square of the finer ones."""
+"""Downsampling a raster for overviews, by the mean or the mode of each square of pixels."""
 
 from collections.abc import Mapping
 from typing import Literal
@@ -11,20 +11,20 @@ from tilestream.tiling.raster import Block, Raster
 from tilestream.tiling.window import Tiling, Window
 
 RUN = 512
-"""So many squares are counted side by side."""
+"""The number of squares that are processed at once."""
 PART = 1024
 """The side of what is read at once."""
 
 
 def side_for(factor: int) -> Literal[2, 4]:
-    """How much finer the scale is from which one of this factor is pooled. Sixteen pixels choose better than four."""
+    """The ratio to the finer level that this overview is made from. Sixteen pixels give a better mode than four."""
     return 2 if factor in (2, 8) else 4
 
 
 def pooled(values: np.ndarray, side: Literal[2, 4], layer: Layer, thin: bool) -> np.ndarray:
-    """The mean of floats, or else the commonest value, the first of any that tie. Nodata has no say.
+    """The mean of floats, or else the mode, taking the first in a tie. Nodata is ignored.
 
-    Among ids and `thin` lines the background has none either, unless it is all that a square holds.
+    For ids and `thin` lines the background is ignored too, unless a square holds nothing else.
     """
     values = np.require(values, layer.dtype, ["C", "W"])
     if any(margins := [-length % side for length in values.shape]):
@@ -59,7 +59,7 @@ class Downsampled(Raster):
 
 @inlined
 def _lay_out(values: np.ndarray, side: int, row: int, first: int, count: int, places: np.ndarray) -> None:
-    """Give each place in a square a row of its own, along which the loops vectorise."""
+    """Copy each position in a square to its own row, so that the loops vectorise."""
     for down in range(side):
         line = values[row * side + down, first * side :]
         if side == 4:
@@ -84,12 +84,12 @@ def _vote(values: np.ndarray, side: int, nodata: int, weak: int, coarse: np.ndar
             for place in range(len(places)):
                 own = places[place]
                 votes[:] = 1
-                # A value's first place counts all the others, so none need look back.
+                # A value's first occurrence counts all the later ones, so earlier positions can be skipped.
                 for later in range(place + 1, len(places)):
                     other = places[later]
                     for n in range(count):
                         votes[n] += own[n] == other[n]
-                # In arithmetic, since a choice between two stores would not vectorise.
+                # Uses arithmetic, since a branch would not vectorise.
                 for n in range(count):
                     votes[n] = (votes[n] * (own[n] != weak) + 1) * (own[n] != nodata)
                 for n in range(count):

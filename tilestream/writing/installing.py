@@ -1,4 +1,4 @@
-"""Putting finished files in the place of earlier ones: all of them, or none."""
+"""Replacing earlier files with finished ones atomically: all of them, or none."""
 
 import os
 import tempfile
@@ -10,7 +10,7 @@ from typing import Any
 from tilestream.errors import StoppedError, TilestreamError
 from tilestream.storage.folder import Folder, sync
 from tilestream.storage.identity import overlap
-from tilestream.storage.paths import WINDOWS, patiently, plain_path
+from tilestream.storage.paths import WINDOWS, plain_path, with_retries
 
 GEOTIFFS = (".tif", ".tiff")
 _GDAL = (".aux.xml", ".ovr", ".ovr.aux.xml", ".msk", ".msk.aux.xml", ".msk.ovr", ".aux", ".vat.dbf")
@@ -21,13 +21,13 @@ Move = tuple[Path, Path]
 
 
 def with_companions(files: Iterable[Folder]) -> list[Folder]:
-    """Each file, and what GDAL or SQLite would take for a part of it."""
+    """Each file, with the sidecars that GDAL or SQLite would treat as part of it."""
     return [Folder(one.url + end) for one in files for end in ("", *_COMPANIONS.get(Path(one.name).suffix.lower(), ()))]
 
 
 def protect(inputs: Iterable[Any], outputs: Sequence[Folder]) -> None:
     """Refuse to write or remove anything that is an input, holds one, or lies inside one."""
-    # Of what does not exist, only the place matters.
+    # An output that does not exist yet is checked, but missing sidecars are not.
     doomed = [one for one in with_companions(outputs) if one in outputs or one.remote or one.exists()]
     for path in dict.fromkeys(one for one in inputs if isinstance(one, str)):
         for output in doomed:
@@ -39,7 +39,7 @@ def refuse_open(outputs: Iterable[Folder]) -> None:
     """Windows cannot replace a file that a program has open. Renaming it to its own name tells whether one has."""
     for file in (file for output in with_companions(outputs) for file in output.files()) if WINDOWS else ():
         try:
-            patiently(os.rename, file, file)
+            with_retries(os.rename, file, file)
         except PermissionError as error:
             raise _in_use(file, error) from None
         except FileNotFoundError:
@@ -52,7 +52,7 @@ def _in_use(file: Path, error: OSError) -> StoppedError:
 
 
 def replacements(drafts: Mapping[Folder, Path], stale: Iterable[Folder], aside: Path) -> list[Move]:
-    """The moves that put local drafts and their companions in place, the last draft last, and earlier files `aside`."""
+    """The moves that put earlier files `aside`, then install local drafts and their sidecars, in order."""
     new = [
         (file, Folder(target.url + end).path)
         for target, draft in drafts.items()
@@ -68,9 +68,9 @@ def replacements(drafts: Mapping[Folder, Path], stale: Iterable[Folder], aside: 
 
 
 def move_together(moves: Sequence[Move]) -> None:
-    """Make all these moves or, if one fails, undo them. Once the last is made they all stand.
+    """Make all these moves or, if one fails, undo them. The last move commits them all.
 
-    The last replaces its target at once, so a single file is never missing, even if the process is killed.
+    The last replaces its target atomically, so a single file is never missing, even if the process is killed.
     """
     moves = [move for move in moves[:-1] if move[0] != moves[-1][1]] + [moves[-1]]
     begun: list[Move] = []
@@ -78,14 +78,14 @@ def move_together(moves: Sequence[Move]) -> None:
         for source, target in moves:
             begun.append((source, target))
             target.parent.mkdir(exist_ok=True)
-            patiently(os.replace, source, target)
+            with_retries(os.replace, source, target)
     except BaseException as error:
         if len(begun) < len(moves) or os.path.lexists(moves[-1][0]):
             for source, target in reversed(begun):
                 with suppress(OSError):
                     if not os.path.lexists(source):
-                        patiently(os.replace, target, source)
-                    target.parent.rmdir()  # If it was made for this.
+                        with_retries(os.replace, target, source)
+                    target.parent.rmdir()  # If it was created for this move.
         if isinstance(error, OSError):
             source, target = begun[-1]
             raise _in_use(target if target.is_file() else source, error) from None

@@ -1,6 +1,6 @@
-"""An array at ever coarser scales, so that a view of the whole reads a few chunks.
+"""Overviews: an array at coarser scales, so that a view of the whole scene reads only a few chunks.
 
-The pass that writes an array pools each tile while it is in memory. The rest is a sixteenth of the pixels, and a chore.
+The pass that writes an array downsamples each tile in memory. Reduce tasks build the coarser levels from that.
 """
 
 import json
@@ -20,9 +20,9 @@ from tilestream.writing import store
 from tilestream.writing.downsampling import Downsampled, pooled
 
 FOLDER = ".overviews"
-"""It lies among its array's chunks, where Zarr and GDAL take no notice of it."""
+"""It lies among its array's chunks, where Zarr and GDAL ignore it."""
 FIRST: Literal[4] = 4
-"""A factor of 2 would cost four times as much, to spare a view little."""
+"""A first factor of 2 would cost four times as much, and save a viewer little."""
 SMALL = 512
 """The side of an array that needs no overview."""
 ENCODING = store.encoding(2)
@@ -51,12 +51,12 @@ class Pyramid:
     array: ChunkedArray
     levels: Mapping[int, ChunkedArray]
     highest: int
-    """The label at which its table of colours ends, if it can have one."""
+    """The last label in its colour table, if it can have one."""
 
     def paths(self, name: str) -> list[str]:
-        """Where in the store each level is an array of Zarr's format 2, from the whole array on.
+        """The path in the store of each level as a Zarr format 2 array, starting at full resolution.
 
-        Most GDALs cannot read format 3, but the folder of its chunks needs only a description to be of format 2.
+        Most GDAL versions cannot read format 3, but a .zarray file in its folder of chunks makes that a format 2 array.
         """
         return [
             name if self.array.encoding == ENCODING else f"{name}/c",
@@ -71,8 +71,8 @@ class Pyramid:
 def with_overviews(
     task: Pass, tiling: Tiling, scales: list[int], thin: bool
 ) -> Job[tuple[PassResult, dict[str, Pyramid]]]:
-    """Run a pass whose arrays have their homes, and give each of them an overview at each of these factors."""
-    # Where squares would straddle tiles, the chore pools the stored array instead, to the same values.
+    """Run a pass that publishes arrays, and give each of them an overview at each of these factors."""
+    # If squares would span tiles, reduce tasks downsample the stored array instead, to the same values.
     whole = all(tile % FIRST == 0 or tile >= length for tile, length in zip(tiling.tile, tiling.shape, strict=True))
     seeds = {name: f"{name}.{FIRST}" for name in task.arrays if whole and scales}
     outcome = yield replace(
@@ -112,7 +112,7 @@ def _highest(values: np.ndarray, layer: Layer) -> int:
         return 1
     if (top := int(values.max())) < layer.nodata:
         return top
-    return max(int((values + values.dtype.type(1)).max()) - 1, 0)  # Nodata wraps round to 0.
+    return max(int((values + values.dtype.type(1)).max()) - 1, 0)  # Nodata overflows to 0.
 
 
 def _merge(merge: Callable[[Any, Any], Any] | None, first: tuple[Any, Any], second: tuple[Any, Any]) -> Any:

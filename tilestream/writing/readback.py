@@ -24,11 +24,11 @@ from tilestream.writing.tables import PARTITIONED, read_partitioned
 from tilestream.writing.vectors import Table, write_layer
 
 PREVIEWS = ".previews"
-"""It lies among the first array's chunks, where Zarr and GDAL take no notice of it."""
+"""It lies among the first array's chunks, where Zarr and GDAL ignore it."""
 LABELS = ".labels"
-"""Likewise: the dimensions and coordinates of the array that a result was made from."""
+"""In the same place: the dimensions and coordinates of the array that a result was made from."""
 INPUTS = ".inputs"
-"""Likewise: the fingerprints of what was read."""
+"""In the same place: the fingerprints of the inputs."""
 
 
 def recorded_grid(record: Record) -> Grid:
@@ -55,7 +55,7 @@ def chosen_table(tables: Mapping[str, Sequence[str]], name: str | None, owner: s
 
 
 def local_package(store: Folder, name: str, folder: Path) -> Path:
-    """A GeoPackage with a result's table: its own, or one in a folder if that lies in a bucket or is GeoParquet."""
+    """A GeoPackage with a result's table: its own, or a copy in `folder` if it is in a bucket or is GeoParquet."""
     parts = read_partitioned(store / f"{name}{PARTITIONED}")
     if (first := next(parts, None)) is not None:
         batches = (batch for part in chain([first], parts) for batch in part.to_batches())

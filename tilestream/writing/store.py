@@ -1,6 +1,6 @@
-"""The Zarr store of a result: the metadata that makes its chunks into arrays on the map.
+"""The Zarr store of a result: the metadata that turns its chunks into georeferenced arrays.
 
-Its few JSON files are spelt out here, since loading Zarr to write them would take a fifth of a short run.
+Its few JSON files are written directly, since importing Zarr would take a fifth of a short run.
 """
 
 import json
@@ -28,7 +28,7 @@ def encoding(zarr_format: ZarrFormat) -> Encoding:
 def metadata(
     arrays: Mapping[str, ChunkedArray], grid: Grid, record: Record, zarr_format: ZarrFormat
 ) -> dict[str, bytes]:
-    """Every file of a store but the arrays' chunks, in the order in which to write them: the mark comes last."""
+    """Every file of a store except the arrays' chunks, in writing order. The completion marker comes last."""
     files, nodes = {}, {}
     for name, (dims, values, attributes) in coordinates(grid).items():
         nodes[name] = _Array(dims, values.shape, values.shape, values.dtype, None, attributes)

@@ -14,13 +14,13 @@ from tilestream.engine.passes import reduce_tasks
 from tilestream.engine.runner import Engine
 from tilestream.errors import StoppedError
 from tilestream.geo.grid import Grid
-from tilestream.joining.sorting import FromTiles, Parts, deal, renumbered
+from tilestream.joining.sorting import FromTiles, Parts, partition, renumbered
 from tilestream.storage.folder import Folder
 from tilestream.storage.integrity import check_rows
 from tilestream.writing.vectors import Table, parquet_schema
 
 PARTITIONED = ".parquet"
-"""Ends the name of a table's folder in a store."""
+"""The suffix of a table's folder in a store."""
 FILE_BYTES = 8 * 10**6
 """Encoded rows are held and saved this many bytes at a time."""
 PARQUET_BYTES = 16 * 10**6
@@ -32,7 +32,7 @@ def stream_table(name: str, table: Table, engine: Engine) -> Generator[Any]:
     if not isinstance(table.batches, FromTiles):
         yield from table.encoded()
         return
-    encoder = _Encoder(table, engine.run(deal(name, table.batches), f"tables/{name}"))
+    encoder = _Encoder(table, engine.run(partition(name, table.batches), f"tables/{name}"))
     with closing(encoder.run(name, engine)) as parts:
         for part in parts:
             yield from encoder.load(part)
@@ -44,7 +44,7 @@ def write_partitioned(folder: Folder, name: str, table: Table, grid: Grid, engin
     write = partial(_write_parquet, folder, schema, engine.lease.folder)
     if not isinstance(table.batches, FromTiles):
         return write(0, table.encoded())
-    encoder = _Encoder(table, engine.run(deal(name, table.batches), f"tables/{name}"))
+    encoder = _Encoder(table, engine.run(partition(name, table.batches), f"tables/{name}"))
     files: list[list[_Encoded]] = [[]]
     weight = 0
     for part in encoder.run(name, engine):
@@ -76,9 +76,9 @@ class _Encoded(NamedTuple):
     files: int = 0
     nbytes: int = 0
     names: tuple[int, int, int] | None = None
-    """If its ids are yet to be renumbered: the first, the last, and how many differ."""
+    """If its ids are yet to be renumbered: the first, the last, and how many are distinct."""
     before: tuple[int, int] = (0, -1)
-    """How many differ in the earlier parts, and the last of them."""
+    """The number of distinct ids in the earlier parts, and the last of them."""
 
 
 @dataclass(frozen=True)

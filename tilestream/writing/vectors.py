@@ -142,7 +142,6 @@ def _to_geojson(package: Path, layer: str, target: Path) -> None:
 
 
 def _to_parquet(package: Path, layer: str, target: Path) -> None:
-    """Copy a layer to GeoParquet."""
     import pyarrow as pa
     import pyogrio
     from pyarrow import parquet

@@ -61,8 +61,8 @@ def _checks(result: Folder, record: Record) -> Iterator[Check]:
     arrays = [name for entry in record["steps"] for name in entry["arrays"]]
     factors = overviews.factors(tuple(record["scene"]["shape"]))
     levels = [f"{name}/{overviews.FOLDER}/{factor}" for name in arrays for factor in factors]
-    further = [name for name in ("x", "y", "spatial_ref", *levels) if (result / name).exists()]
-    for name in (*arrays, *further):
+    extra = [name for name in ("x", "y", "spatial_ref", *levels) if (result / name).exists()]
+    for name in (*arrays, *extra):
         yield from _chunks(result, name)
     for name, rows in {} if ".gpkg" in record["sidecars"] else tables.items():
         yield f"{result.name}/{name}{PARTITIONED}", partial(_check_parts, result / f"{name}{PARTITIONED}", rows)

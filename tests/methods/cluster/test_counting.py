@@ -70,7 +70,7 @@ def test_cells_are_the_finest_that_fit_however_the_pixels_are_parted(count, high
     def plainly(doublings):
         return np.unique(np.ravel_multi_index(levels >> doublings, (65536,) * 3), return_counts=True)
 
-    wholes = [[Cells.of(levels, everywhere(levels), PLAIN, least=least)] for least in (0, parts[-1].doublings)]
+    wholes = [[Cells.of(levels, everywhere(levels), PLAIN, start=least)] for least in (0, parts[-1].doublings)]
     for order in (parts, parts[::-1], *wholes):
         cells = reduce(Cells.merged, order).in_order()
         keys, counts = plainly(cells.doublings)

@@ -72,9 +72,9 @@ def test_separability_is_the_mean_border_over_the_mode():
     ids=["a valley", "a plateau", "a ripple", "counting noise"],
 )
 def test_only_a_mode_that_stands_out_makes_a_cluster(counts, clusters):
-    labels, separabilities = sparse(np.array(counts)).clusters(least=12)
+    labels, separabilities = sparse(np.array(counts)).clusters(min_count=12)
     assert (set(labels), len(separabilities)) == (set(range(clusters)), clusters)
 
 
 def test_a_lone_outlier_is_no_cluster():
-    assert sparse(np.array([50, 400, 50, 0, 0, 1])).clusters(least=12)[0].tolist() == [0, 0, 0, -1]
+    assert sparse(np.array([50, 400, 50, 0, 0, 1])).clusters(min_count=12)[0].tolist() == [0, 0, 0, -1]

@@ -83,7 +83,7 @@ def test_a_flood_that_skips_low_ground_finds_every_subtree_that_rises_enough(see
 @given(seeds, st.sampled_from([3, 256]), st.integers(1, 50))
 def test_attributes_added_up_the_tree_are_those_of_each_components_pixels(seed, count, grove_size):
     relief = relief_of(levels_of(seed, (12, 14), count), np.random.default_rng(seed + 1).random((12, 14)) < 0.95)
-    for grove in grow_tree(relief, 3, 60).groves(grove_size):
+    for grove in grow_tree(relief, 3, 60).batches(grove_size):
         for node, shape in zip(grove.nodes, measure(grove, relief), strict=True):
             mask = pixels_of(grove, node, relief)
             (region,) = regionprops(mask.astype(int), relief)

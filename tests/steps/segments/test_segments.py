@@ -168,7 +168,7 @@ def frozen_at_the_root(pixels, tile):
     """How many regions the root's children pass up."""
     merger = Merger(as_scene(pixels).raster, [(0, 255)], [1000], 10)
     tree = run_job(merger.run(), Tiling(pixels.shape, (tile, tile))).tree
-    return len(tree.kept[-1].load(tree.kept[-1].tiling[0])[1]), tree.top.census.basins
+    return len(tree.kept[-1].load(tree.kept[-1].tiling[0])[1]), tree.top.totals.basins
 
 
 def test_little_is_frozen_in_a_regular_pattern():
@@ -204,7 +204,7 @@ def test_a_size_that_cannot_be_reached_is_said():
     [
         ({"size": "1,000"}, np.ones((9, 9), "uint8"), "not 1,000"),
         ({"size": "2ha"}, np.ones((9, 9), "uint8"), "no CRS"),
-        ({"size": 10, "min_size": 20}, np.ones((9, 9), "uint8"), "least segment"),
+        ({"size": 10, "min_size": 20}, np.ones((9, 9), "uint8"), "smallest segment"),
         ({}, np.ma.masked_all((9, 9), "uint8"), "no valid pixel"),
     ],
 )

@@ -1,4 +1,4 @@
 """Clustering of a multispectral histogram, after Sidorova, and Narendra and Goldberg.
 
-Pixels go through `levels`, `moments`, `axes` and `cells`. The rest works on the histogram alone.
+Pixels go through `scales`, `moments`, `pca` and `counting`. The rest works on the histogram alone.
 """

@@ -1,4 +1,4 @@
-"""Fine cells pooled into coarser ones, and the nearest cluster to a cell that belongs to none."""
+"""Pooling fine histogram cells into coarser ones, and finding the nearest cluster for an unassigned cell."""
 
 from __future__ import annotations
 
@@ -19,14 +19,14 @@ def occupied(places: np.ndarray) -> tuple[np.ndarray, np.ndarray, list[int]]:
     return *np.unique(np.ravel_multi_index(columns, lengths), return_inverse=True), lengths
 
 
-def pool(places: np.ndarray, most: int, side: int = 1) -> tuple[np.ndarray, int]:
-    """Each point's cell in a grid that has at most so many occupied, and the side of those cells."""
+def pool(places: np.ndarray, limit: int, side: int = 1) -> tuple[np.ndarray, int]:
+    """Each point's cell in a grid with at most `limit` occupied cells, and the side of those cells."""
     places = places - places.min(axis=0)
     while True:
         keys, cells, _ = occupied(places // side)
-        if keys.size <= most:
+        if keys.size <= limit:
             return cells, side
-        side = int(side * max(1.25, (keys.size / most) ** (1 / places.shape[1]))) + 1
+        side = int(side * max(1.25, (keys.size / limit) ** (1 / places.shape[1]))) + 1
 
 
 def centres(places: np.ndarray, counts: np.ndarray, groups: np.ndarray) -> np.ndarray:
@@ -70,8 +70,8 @@ def _nearest(places: np.ndarray, landmarks: np.ndarray) -> np.ndarray:
             along, place = landmarks[axis], places[point, axis]
             for mark in range(squares.size):
                 squares[mark] += (along[mark] - place) * (along[mark] - place)
-        least = np.int64(2**63 - 1)
+        best = np.int64(2**63 - 1)
         for mark in range(squares.size):
-            least = min(least, np.int64(bits[mark]) << 32 | mark)
-        nearest[point] = least & (2**32 - 1)
+            best = min(best, np.int64(bits[mark]) << 32 | mark)
+        nearest[point] = best & (2**32 - 1)
     return nearest

@@ -1,7 +1,7 @@
-"""The sparse histogram: pixels to cells, and cells to counts or to labels.
+"""The sparse multispectral histogram: from pixels to cells, and from cells to counts or labels.
 
 A cell's key holds its place on each axis in a field of bits. Past `MAX_CELLS` the cells' side is doubled, as often as
-it takes. A part of a scene never needs more doublings than the whole, so tiles may be merged in any order.
+needed. A part of a scene never needs more doublings than the whole, so tiles may be merged in any order.
 """
 
 from __future__ import annotations
@@ -72,18 +72,18 @@ class Cells(NamedTuple):
 
     @classmethod
     def of(
-        cls, levels: np.ndarray, valid: np.ndarray, projection: Projection, within: Cells | None = None, least: int = 0
+        cls, levels: np.ndarray, valid: np.ndarray, projection: Projection, within: Cells | None = None, start: int = 0
     ) -> Cells:
         """The histogram of the valid (band, pixel) levels, or of those that fall within some cells of another.
 
-        It spares some work to start from the `least` doublings that another part of the scene has needed.
+        It saves work to `start` from the doublings that another part of the scene has needed.
         """
         valid, kept, ones = valid.reshape(-1), masks(projection.axes), np.ones(BATCH, np.int64)
         if within:
-            # A roomy table spares the many pixels that are not within from searching it.
+            # A sparse table makes the lookup fast for the many pixels that are not within.
             chosen = _table(8 * within.keys.size)
             _fill(chosen, 0, kept[within.doublings], within.keys, np.ones_like(within.keys))
-        table, cells, doublings = _table(valid.size), 0, least
+        table, cells, doublings = _table(valid.size), 0, start
         for _, keys in projection.batches(levels, valid):
             if within:
                 keys = keys[_look_up(keys, kept[within.doublings], chosen) > 0]
@@ -97,7 +97,7 @@ class Cells(NamedTuple):
         return Cells(*_entries(table), self.axes, doublings)
 
     def in_order(self) -> Cells:
-        """By rising key, an order that owes nothing to the tiles."""
+        """Sorted by key, an order that does not depend on the tiles."""
         return self.part(np.argsort(self.keys))
 
     def part(self, chosen: np.ndarray) -> Cells:
@@ -126,23 +126,23 @@ class Lookup(NamedTuple):
         """The label of each key, as uint16, and which keys fell in unknown cells."""
         mask = masks(self.axes)[self.doublings]
         values = _look_up(keys, mask, self.table)
-        labels, strangers = values - np.uint16(1), values == 0
-        if strangers.any():
-            cells, which = np.unique(keys[strangers] & mask, return_inverse=True)
-            labels[strangers] = self.landmarks.nearest(places_of(cells, self.axes, self.doublings))[which]
-        return labels, strangers
+        labels, unseen = values - np.uint16(1), values == 0
+        if unseen.any():
+            cells, which = np.unique(keys[unseen] & mask, return_inverse=True)
+            labels[unseen] = self.landmarks.nearest(places_of(cells, self.axes, self.doublings))[which]
+        return labels, unseen
 
 
 @kernel
 def _locate(
     levels: np.ndarray, first: int, end: int, weights: np.ndarray, offsets: np.ndarray, bits: int
 ) -> np.ndarray:
-    """The keys of some pixels. Each place is summed band by band, so its rounding owes nothing to the tile."""
+    """The keys of some pixels. Each place is summed band by band, so its rounding does not depend on the tile."""
     keys, upper, lower = np.zeros(end - first, np.int64), np.empty(RUN, np.float32), np.empty(RUN, np.float32)
     zero, last, bits = np.float32(0), np.float32(2**bits - 1), bits & 31
     for start in range(first, end, RUN):
         run = keys[start - first : start - first + RUN]
-        # Two axes and three bands at a time spare most of the loads and stores.
+        # Two axes and three bands at a time save most of the loads and stores.
         for axis in range(0, len(weights), 2):
             upper[:], lower[:] = offsets[axis], offsets[axis + 1]
             for band in range(0, len(levels), 3):
@@ -168,7 +168,7 @@ def three_bands(levels: np.ndarray, band: int, start: int) -> tuple[np.ndarray, 
 
 @kernel
 def _table(cells: int) -> np.ndarray:
-    """An open hash table of (key, value) rows, which this many cells leave mostly empty."""
+    """An open-addressing hash table of (key, value) rows, which this many cells leave mostly empty."""
     slots = 16
     while slots < 4 * min(cells, MAX_CELLS):
         slots *= 2
@@ -238,7 +238,7 @@ def _look_up(keys: np.ndarray, mask: int, table: np.ndarray) -> np.ndarray:
     entries = table.reshape(-1)
     for start in range(0, keys.size, RUN):
         run, found = keys[start : start + RUN], values[start : start + RUN]
-        # Hashed beforehand, many rows are fetched from memory at once.
+        # Hashing first lets many rows be fetched from memory at once.
         for pixel in range(run.size):
             homes[pixel] = (_hashed(run[pixel] & mask) & last) << np.uint64(1)
         for pixel in range(run.size):

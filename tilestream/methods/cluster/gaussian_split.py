@@ -1,4 +1,4 @@
-"""Covers that no valley parts: two Gaussians fitted to a cluster's histogram, by expectation and maximisation."""
+"""Splitting a cluster that has no valley: two Gaussians fitted to its histogram by expectation-maximisation (EM)."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from tilestream.methods.cluster.pca import principal_axes
 MAX_POINTS = 3000
 MAX_ROUNDS = 30
 SETTLED = 2e-4
-"""The gain of a round, in nats a pixel, below which a fit is finished."""
+"""The gain of an iteration, in nats per pixel, below which a fit has converged."""
 CELL_BLUR = 1 / 3
 """The variance given to each cell: enough that a Gaussian gains nothing by settling on one row of them."""
 
@@ -32,7 +32,7 @@ class Gaussians(NamedTuple):
         return cls(sizes / sizes.sum(), means, covariances)
 
     def coefficients(self, blur: np.ndarray) -> np.ndarray:
-        """What each Gaussian multiplies a point's terms by to give its logarithm there, less a constant."""
+        """The coefficients of a point's terms that give each Gaussian's log density there, up to a constant."""
         precisions = np.linalg.inv(self.covariances)
         linear = np.einsum("gij,gj->gi", precisions, self.means)
         spread = np.linalg.slogdet(self.covariances)[1] + (precisions * blur).sum(axis=(1, 2))
@@ -40,7 +40,7 @@ class Gaussians(NamedTuple):
         return np.column_stack([constant, linear, precisions.reshape(len(linear), -1) / -2])
 
     def explain(self, terms: np.ndarray, blur: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each Gaussian's share of each point, and the logarithm of their total height there."""
+        """The E step: each Gaussian's share of each point, and the total log density there."""
         logs = self.coefficients(blur) @ terms
         highest = logs.max(axis=0)
         heights = np.exp(logs - highest)
@@ -48,7 +48,7 @@ class Gaussians(NamedTuple):
         return heights / total, highest + np.log(total)
 
     def distance(self) -> float:
-        """Between the means of two, in their pooled standard deviations."""
+        """The Mahalanobis distance between the means of two Gaussians, under their pooled covariance."""
         between = self.means[0] - self.means[1]
         return float(np.sqrt(between @ np.linalg.solve(np.tensordot(self.shares, self.covariances, 1), between)))
 
@@ -60,9 +60,9 @@ class Pair(NamedTuple):
     origin: np.ndarray
     blur: np.ndarray
     gain: float
-    """How much better they describe it than one does, in nats a pixel."""
+    """The gain in log-likelihood over one Gaussian, in nats per pixel."""
     side: int
-    """That of the cells on which they were fitted."""
+    """The side of the cells on which they were fitted."""
 
     @classmethod
     def of(cls, places: np.ndarray, counts: np.ndarray) -> Pair:
@@ -73,7 +73,7 @@ class Pair(NamedTuple):
         terms = terms_of(points - origin)
         blur = whole - covariance_of(points, counts) + CELL_BLUR * np.eye(len(whole))
         single, _ = _fit(terms, counts, np.ones((1, len(points)), bool), blur)
-        # The halves to either side of an axis are starts that need no seed.
+        # Starting from the halves on either side of a principal axis needs no random seed.
         halves = principal_axes(whole)[1][:2] @ (points - origin).T > 0
         fits = [_fit(terms, counts, np.array([half, ~half]), blur) for half in halves]
         likelihood, gaussians = max(fits, key=lambda one: one[0])
@@ -88,7 +88,7 @@ class Pair(NamedTuple):
 
 
 def log_density(places: np.ndarray, counts: np.ndarray) -> float:
-    """The logarithm of the height of one Gaussian fitted to these cells, less a constant."""
+    """The log of the peak density of one Gaussian fitted to these cells, up to a constant."""
     covariance = covariance_of(places, counts) + CELL_BLUR * np.eye(places.shape[1])
     return float(np.log(counts.sum()) - np.linalg.slogdet(covariance)[1] / 2)
 

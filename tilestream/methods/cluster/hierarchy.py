@@ -1,4 +1,4 @@
-"""Growing the tree of clusters: along valleys for as long as there are any, and then between shoulders."""
+"""Growing the tree of clusters: first split at histogram valleys, and then between shoulders, by two Gaussians."""
 
 from __future__ import annotations
 
@@ -25,16 +25,16 @@ GROWTH_BYTES = (400 + 16 * MAX_STAGES) * 2 * MAX_CELLS
 MIN_PIXELS = 12
 SURE_PIXELS = 50
 """The smallest cluster counts as no more pixels than this, so that a larger scene does not give more clusters."""
-CRAMPED = 0.02
-"""A cluster with this share of its pixels in one cell may be several that the cells are too large to part."""
+UNRESOLVED = 0.02
+"""A cluster with this share of its pixels in one cell may be several that the cells are too large to separate."""
 CHANCE_GAIN = 40
 """In nats: more than a second Gaussian gains from noise."""
 SLICING_GAIN = 0.02
-"""In nats a pixel and axis: about what a second Gaussian gains on any piece that was cut from a slope."""
+"""In nats per pixel and axis: about what a second Gaussian gains on any piece that was cut from a slope."""
 APART = 5
-"""Gaussians this many deviations apart are two things. The halves of one even shape lie 3 or 4 apart."""
+"""Gaussians this many deviations apart are two clusters. The halves of one uniform shape lie 3 or 4 apart."""
 EVEN = 0.3
-"""Parts whose densities deviate by less than this, as logarithms, are slices of one thing."""
+"""Parts whose log densities deviate by less than this are slices of one cluster."""
 LARGEST = 1 / 6
 """The share of the pixels above which `ClusterTree.halve` divides a cluster."""
 
@@ -52,7 +52,7 @@ class SplitRules:
 @dataclass
 class _Branch:
     histogram: Cells
-    """Its own cells, in order. After `ClusterTree.mix`, this holds of the root and the leaves alone."""
+    """Its own cells, sorted. After `ClusterTree.mix`, this is true only of the root and the leaves."""
     origin: Origin
     separability: float
     detail: int
@@ -92,24 +92,24 @@ class CellMap(NamedTuple):
 
 
 class ClusterTree:
-    """The tree of a histogram that is in order. A cluster whose cells are too large waits to be given finer ones."""
+    """The cluster tree of a sorted histogram. A cluster whose cells are too large waits for finer ones."""
 
     def __init__(self, cells: Cells, rules: SplitRules) -> None:
         self.rules, self.room = rules, MAX_CLUSTERS - 1
         self.unit = _pixels_to_a_count(cells.counts, rules.min_share)
         total = cells.counts.sum() / self.unit
-        self.least, self.least_gain = max(MIN_PIXELS, rules.min_share * total), max(CHANCE_GAIN, rules.gain * total)
+        self.min_count, self.min_gain = max(MIN_PIXELS, rules.min_share * total), max(CHANCE_GAIN, rules.gain * total)
         self.root = _Branch(cells, "scene", 0.0, 1, cells.axes)
         self.waiting: list[tuple[_Branch, int]] = []
         self._along_valleys(self.root, 0, may_wait=cells.doublings > 0)
 
-    def cramped(self) -> Cells | None:
+    def unresolved(self) -> Cells | None:
         """The cells whose pixels should be counted again, if there are any."""
         parts = [branch.histogram for branch, _ in self.waiting]
         return reduce(Cells.merged, parts) if parts else None
 
     def refine(self, finer: Cells) -> None:
-        """Go on with the histogram of the pixels in the cramped cells."""
+        """Continue with the finer histogram of the pixels in the unresolved cells."""
         finer = finer.in_order()
         # Fewer pixels may fit in smaller cells, and never need larger ones.
         homes = finer.keys & masks(finer.axes)[self.root.histogram.doublings]
@@ -118,31 +118,31 @@ class ClusterTree:
             self._along_valleys(branch, stage, may_wait=False)
 
     def halve(self) -> None:
-        """Cut each large leaf across its length, for neighbours to judge: many covers can add up to one even hump."""
+        """Halve each large leaf across its first axis, for the neighbour test: several classes can make one peak."""
         queue = list(self.root.leaves())
         for leaf in queue:
             places, counts = leaf.cells.places(), leaf.cells.counts
             if self.room > 0 and counts.sum() > LARGEST * self.root.histogram.counts.sum():
                 along = places @ principal_axes(covariance_of(places, counts))[1][0]
                 labels, view = (along > np.average(along, weights=counts)).astype(int), self._view(leaf)
-                if np.bincount(labels, view.counts, 2).min() >= self.least:
+                if np.bincount(labels, view.counts, 2).min() >= self.min_count:
                     self._divide(leaf, view.judged(labels, view.side(DETAILS[2])), ["half"] * 2)
                     queue += leaf.children
 
     def mix(self) -> None:
-        """Deal the cells out again among the leaves, by a mixture of Gaussians for each size of cell."""
+        """Reassign the cells among the leaves, with a Gaussian mixture for each size of cell."""
         for leaves in self._leaves_by_cell_size().values():
             parts = [leaf.histogram for leaf in leaves]
             keys, counts = np.concatenate([one.keys for one in parts]), np.concatenate([one.counts for one in parts])
             cells = parts[0]._replace(keys=keys, counts=counts)
             labels = np.repeat(np.arange(len(parts)), [one.keys.size for one in parts])
-            labels = refined(cells.places(), self._counts(cells), labels, self.least)
+            labels = refined(cells.places(), self._counts(cells), labels, self.min_count)
             for number, leaf in enumerate(leaves):
                 leaf.histogram = cells.part(labels == number).in_order()
         self.root.children = self.root.pruned()
 
     def tree(self) -> tuple[list[ClusterNode], list[CellMap]]:
-        """The nodes, stage by stage, and their cells. A second chart divides the cells that the first leaves at 0."""
+        """The nodes, stage by stage, and their cells. A second map divides the cells that the first leaves at 0."""
         queue: list[tuple[_Branch, int | None]] = [(self.root, None)]
         for number, (branch, _) in enumerate(queue):
             queue += [(child, number) for child in branch.children]
@@ -166,11 +166,11 @@ class ClusterTree:
             return
         flat, counts = self.rules.form == "flat", self._counts(branch.cells)
         bound = np.inf if flat else self.rules.separability
-        if division := self._view(branch).divided(self.least, bound, self.rules.detail):
-            self._divide(branch, *_with_the_poor_together(self._whole(branch, division), bound))
+        if division := self._view(branch).divided(self.min_count, bound, self.rules.detail):
+            self._divide(branch, *_pool_poorly_separated(self._whole(branch, division), bound))
             for child in [] if flat else branch.children:
                 self._along_valleys(child, stage + 1, may_wait)
-        elif may_wait and counts.max() >= max(self.least, CRAMPED * counts.sum()):
+        elif may_wait and counts.max() >= max(self.min_count, UNRESOLVED * counts.sum()):
             self.waiting.append((branch, stage))
         elif self.rules.form == "full":
             self._between_shoulders(branch, stage)
@@ -191,20 +191,20 @@ class ClusterTree:
         self._divide(branch, self._view(branch).judged(labels, pair.side), ["shoulder"] * 2)
         for child in branch.children:
             self._between_shoulders(child, stage + 1)
-        # Gaussians fit a ribbon or a plateau better in pieces too, but there they all come out equally high.
+        # Two Gaussians also fit a ribbon or a plateau better than one, but then all the pieces are equally dense.
         if pair.gaussians.distance() < APART and _unevenness([leaf.cells for leaf in branch.leaves()]) < EVEN:
             branch.children, self.room = [], room
 
     def _pair(self, cells: Cells) -> Pair | None:
-        """Two Gaussians for these cells, if they are worth having."""
+        """Two Gaussians for these cells, if they gain enough."""
         places, counts = cells.places(), self._counts(cells)
         for _ in range(4):
             pair = Pair.of(places, counts)
-            if pair.gain < max(self.least_gain / counts.sum(), SLICING_GAIN * cells.axes):
+            if pair.gain < max(self.min_gain / counts.sum(), SLICING_GAIN * cells.axes):
                 break
             labels = pair.labels(places)
             sizes = np.bincount(labels, counts, 2)
-            if sizes.min() >= self.least:
+            if sizes.min() >= self.min_count:
                 return pair
             # One Gaussian went to a few outliers, which must not hide what the others hold.
             places, counts = places[labels == sizes.argmax()], counts[labels == sizes.argmax()]
@@ -214,7 +214,7 @@ class ClusterTree:
         return cells.counts / self.unit
 
     def _has_room(self, branch: _Branch, stage: int) -> bool:
-        return self.room > 0 and stage < MAX_STAGES and self._counts(branch.cells).sum() >= 2 * self.least
+        return self.room > 0 and stage < MAX_STAGES and self._counts(branch.cells).sum() >= 2 * self.min_count
 
     def _view(self, branch: _Branch) -> ProjectedCells:
         return ProjectedCells.of(branch.cells.places(), self._counts(branch.cells), self.rules.rotate)
@@ -229,12 +229,12 @@ class ClusterTree:
 
 def _pixels_to_a_count(counts: np.ndarray, min_share: float) -> float:
     """How many pixels make one independent observation, by which counting noise is judged."""
-    # Any real spread of values has lone pixels at its fringe. If it has none, the pixels are copies.
+    # Real data has cells with a single pixel at its fringe. If there are none, the pixels are duplicates.
     copies = counts.min() if counts.size >= 64 and counts.max() >= 8 * counts.min() else 1
     return float(max(copies, counts.sum() * min_share / SURE_PIXELS))
 
 
-def _with_the_poor_together(division: Division, bound: float) -> tuple[Division, list[Origin]]:
+def _pool_poorly_separated(division: Division, bound: float) -> tuple[Division, list[Origin]]:
     """The well separated parts, and after them all the others as one."""
     good = division.separabilities < bound
     origins: list[Origin] = ["valley"] * int(good.sum())

@@ -1,4 +1,4 @@
-"""Climbing a sparse histogram to its modes (Narendra and Goldberg), and how well the clusters are separated."""
+"""Hill climbing on a sparse histogram to its modes (Narendra and Goldberg), and the separability of the clusters."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from tilestream.methods.cluster.coarsening import occupied
 STANDS_OUT = 3.5
 """A mode must rise above its saddle by this many standard deviations of the counting noise."""
 SHALLOWEST = 0.7
-"""A saddle above this share of the lower mode is no valley, but the ripple that a grid leaves on any slope."""
+"""A saddle above this share of the lower mode is not a valley, but the ripple that a grid leaves on any slope."""
 _WEIGHTS, _DISTANCES = 0.5 ** np.arange(16), np.sqrt(np.arange(16))
 
 
@@ -51,8 +51,8 @@ class CellGrid(NamedTuple):
         """The mode that each cell reaches by steepest ascent. Of equal cells, the earlier counts as the higher."""
         return _climb(heights, *self.neighbours)
 
-    def clusters(self, least: float) -> tuple[np.ndarray, np.ndarray]:
-        """Each cell's cluster, and each cluster's separability. Cells of islands too slight to count are at -1."""
+    def clusters(self, min_count: float) -> tuple[np.ndarray, np.ndarray]:
+        """Each cell's cluster, and each cluster's separability. Cells of islands too small to count are -1."""
         heights, variances = self.smoothed()
         modes, basins = np.unique(self.climb(heights), return_inverse=True)
         peaks, noise, sizes = heights[modes], variances[modes], np.bincount(basins, self.counts)
@@ -60,7 +60,7 @@ class CellGrid(NamedTuple):
         order = np.argsort(-heights[saddles], kind="stable")
         saddles = saddles[order]
         owners = _absorb(
-            basins[saddles], beyond[order], heights[saddles], variances[saddles], peaks, noise, sizes, least
+            basins[saddles], beyond[order], heights[saddles], variances[saddles], peaks, noise, sizes, min_count
         )
         kept = np.flatnonzero(owners == np.arange(len(modes)))
         labels = np.where(owners < 0, -1, np.searchsorted(kept, owners))[basins]
@@ -78,8 +78,8 @@ class CellGrid(NamedTuple):
 @kernel
 def _find_neighbours(keys: np.ndarray, shifts: np.ndarray, moved: np.ndarray) -> tuple[np.ndarray, ...]:
     """Keys are sorted, so each neighbouring row of three cells is found by a cursor that only moves forward."""
-    most = keys.size * (3 * shifts.size - 2)
-    starts, others, steps = np.zeros(keys.size + 1, np.int64), np.empty(most, np.int32), np.empty(most, np.uint8)
+    size = keys.size * (3 * shifts.size - 2)
+    starts, others, steps = (np.zeros(keys.size + 1, np.int64), np.empty(size, np.int32), np.empty(size, np.uint8))
     cursors, found = np.zeros(shifts.size, np.int64), 0
     for cell in range(keys.size):
         for row in range(shifts.size):
@@ -126,7 +126,7 @@ def _climb(heights: np.ndarray, starts: np.ndarray, others: np.ndarray, steps: n
 def _passes(
     basins: np.ndarray, heights: np.ndarray, starts: np.ndarray, others: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The ways between basins: each cell with a neighbour of another basin that is no lower, and that basin."""
+    """The saddles between basins: each cell with a neighbour of another basin that is no lower, and that basin."""
     saddles, beyond, found = np.empty(others.size, np.int32), np.empty(others.size, np.int32), 0
     latest = np.full(basins.size, -1)
     for cell in range(basins.size):
@@ -148,21 +148,21 @@ def _absorb(
     peaks: np.ndarray,
     noise: np.ndarray,
     sizes: np.ndarray,
-    least: float,
+    min_count: float,
 ) -> np.ndarray:
-    """From the highest saddle down, give each false mode to the one beyond. Gives each basin's true mode, or -1."""
+    """From the highest saddle down, merge each false mode into its neighbour. Returns each basin's true mode, or -1."""
     owners, sizes = np.arange(peaks.size), sizes.copy()
     for way in range(saddles.size):
         one, other = find(owners, first[way]), find(owners, second[way])
         low, high = (one, other) if peaks[one] < peaks[other] else (other, one)
         faint = peaks[low] - saddles[way] < STANDS_OUT * np.sqrt(noise[low] + saddle_noise[way])
-        if low != high and (faint or sizes[low] < least or saddles[way] > SHALLOWEST * peaks[low]):
+        if low != high and (faint or sizes[low] < min_count or saddles[way] > SHALLOWEST * peaks[low]):
             owners[low] = high
             sizes[high] += sizes[low]
     modes = np.full(peaks.size, -1)
     for basin in range(peaks.size):
         mode = find(owners, basin)
-        if sizes[mode] >= least and peaks[mode] >= STANDS_OUT * np.sqrt(noise[mode]):
+        if sizes[mode] >= min_count and peaks[mode] >= STANDS_OUT * np.sqrt(noise[mode]):
             modes[basin] = mode
     return modes
 

@@ -1,7 +1,7 @@
-"""A Gaussian for every cluster, all fitted together to the histogram.
+"""A Gaussian mixture model with one Gaussian per cluster, fitted to the histogram.
 
-Halving puts a border where two Gaussians had to stand for many covers, and the mixture moves it to where they meet.
-Cells are pooled for speed, but each pool keeps the sums of its cells' terms, so every pixel still counts where it lies.
+Splitting in two puts a border where two Gaussians had to stand for many classes. The mixture moves it to where they
+meet. Cells are pooled for speed, but each pool keeps the sums of its cells' terms, so no pixel's position is lost.
 """
 
 import numpy as np
@@ -12,15 +12,15 @@ from tilestream.methods.cluster.gaussian_split import CELL_BLUR, Gaussians, term
 ROUNDS = 20
 MAX_POOLS = 12_000
 MAX_ENTRIES = 1_000_000
-"""Of a table of Gaussians by pools or cells."""
+"""The size limit of a table of Gaussians by pools or cells."""
 WIDENING = 0.04
-"""Each Gaussian is widened by this share of the whole's deviation, so that slivers of one cover give way to one."""
+"""Each Gaussian is widened by this share of the overall deviation, so that slivers of one class merge."""
 MAX_WIDENING = 0.5
 """But by no more than this share of a typical cluster's, since clouds make the whole far wider than the land."""
 
 
-def refined(places: np.ndarray, counts: np.ndarray, labels: np.ndarray, least: float) -> np.ndarray:
-    """Each cell's cluster under the mixture that starts from these labels. One with fewer counts than `least` goes."""
+def refined(places: np.ndarray, counts: np.ndarray, labels: np.ndarray, min_count: float) -> np.ndarray:
+    """Each cell's cluster under the mixture that starts from these labels. One below `min_count` is dropped."""
     parts = int(labels.max()) + 1
     pools, total, lengths = np.empty(len(labels), np.int64), 0, []
     for inside in (labels == part for part in range(parts)):
@@ -48,7 +48,7 @@ def refined(places: np.ndarray, counts: np.ndarray, labels: np.ndarray, least: f
         return among[np.concatenate([(batch @ coefficients[among].T).argmax(axis=1) for batch in batches])]
 
     sizes = np.bincount(likeliest(np.arange(parts)), counts)
-    return likeliest(np.flatnonzero(sizes >= min(least, sizes.max())))
+    return likeliest(np.flatnonzero(sizes >= min(min_count, sizes.max())))
 
 
 def _length(places: np.ndarray, counts: np.ndarray) -> float:

@@ -11,7 +11,7 @@ from tilestream.methods.cluster.counting import RUN, three_bands
 from tilestream.methods.cluster.scales import LEVELS
 
 TABLES = RUN // 256
-"""Each takes so few of a run's pixels that their squares sum within `SQUARE_BITS`, and their levels in the rest."""
+"""Each table takes so few of a run's pixels that their squares sum within `SQUARE_BITS`, and their levels above."""
 SQUARE_BITS = 40
 
 
@@ -57,7 +57,7 @@ class Moments(NamedTuple):
 
 
 def _spacing(gaps: np.ndarray) -> float:
-    # A few gaps, or uneven ones, lie between covers rather than between the steps of a sensor.
+    # A few gaps, or uneven ones, lie between classes rather than between the sensor's quantisation steps.
     if gaps.size < 5:
         return 1.0
     narrow, wide = np.quantile(gaps, [0.25, 0.75], method="nearest")
@@ -90,7 +90,7 @@ class LabelSums(NamedTuple):
 
 @kernel
 def _sum_products(levels: np.ndarray) -> np.ndarray:
-    """As `Moments.products`, with some more above the diagonal and in two further columns."""
+    """As `Moments.products`, with extra entries above the diagonal and in two more columns."""
     bands, pixels = levels.shape
     products = np.zeros((bands + 1, bands + 3), np.uint64)
     products[0, 0] = pixels

@@ -1,8 +1,8 @@
-"""Joining clusters that lie intermixed on the ground, such as the sunlit and the shaded side of a forest's crowns.
+"""Merging clusters that are spatially mixed, such as the sunlit and the shaded sides of tree crowns.
 
-A pixel's cluster tells something of its neighbours' clusters: their mutual information. A distinction between two
-covers carries over to the neighbours, and one within a cover's texture does not. So the two to join are those that lose
-the least of that information for each nat by which they simplify the map.
+The measure is the mutual information between the clusters of neighbouring pixels. A distinction between two land covers
+carries over to the neighbours, but one within a cover's texture does not. So the pair to merge is the one that loses
+the least mutual information for each nat of the map's entropy that it removes.
 """
 
 from collections.abc import Iterator
@@ -24,7 +24,7 @@ DISTINCT = 0.4
 OBVIOUS = 0.8
 """Above this the distinction is not even counted, or a wide sea would make the rest seem to matter little."""
 FEWEST, SIZEABLE = 5, 0.01
-"""A legend is not shortened below this many clusters with this share of the pixels."""
+"""Merging stops at this many clusters that each have this share of the pixels."""
 
 
 def count_pairs(labels: np.ndarray, core: tuple[slice, slice], clusters: int) -> np.ndarray:
@@ -53,7 +53,7 @@ def _count_pairs(labels: np.ndarray, top: int, bottom: int, left: int, right: in
 
 
 def joins(pairs: np.ndarray) -> list[tuple[int, int, float]]:
-    """From `count_pairs`: two clusters to join, counted from 0, and the share of the information then left, in turn."""
+    """From `count_pairs`: each merge in order, as two clusters from 0 and the share of information that remains."""
     steps = list(takewhile(lambda step: step.carried <= OBVIOUS, _steps((pairs + pairs.T) / max(2 * pairs.sum(), 1))))
     lost = np.cumsum([step.lost * (step.carried >= IDLE) for step in steps])
     wanted = takewhile(lambda step: step.carried < IDLE or (step.carried <= DISTINCT and not step.too_few), steps)

@@ -11,8 +11,8 @@ from tilestream.kernels.compiling import kernel
 LEVELS = 65536
 OCTAVES = 512
 """The signs and exponents of a float32."""
-WILD = 30
-"""A value is wild if it lies this many times further out than the middle 98% of its band is wide."""
+OUTLIER_WIDTHS = 30
+"""A value is an outlier if it lies this many times the width of its band's middle 98% beyond that range."""
 
 
 class BandScales(NamedTuple):
@@ -23,7 +23,7 @@ class BandScales(NamedTuple):
 
     @classmethod
     def of_type(cls, dtype: np.dtype, bands: int) -> BandScales | None:
-        """The scale of a type that has few enough values to need no survey."""
+        """The scale of a dtype that has few enough values to need no pass over the pixels."""
         if dtype.kind == "f" or dtype.itemsize > 2:
             return None
         return cls(np.full(bands, float(np.iinfo(dtype).min)), np.ones(bands))
@@ -56,20 +56,20 @@ class Octaves(NamedTuple):
         return Octaves(self.counts + other.counts, lows, highs)
 
     def scales(self) -> BandScales:
-        lows, highs = np.array([_tame_range(*band) for band in zip(*self, strict=True)]).T
+        lows, highs = np.array([_robust_range(*band) for band in zip(*self, strict=True)]).T
         # Half of the levels are left for other scenes. A power of two keeps whole numbers whole.
         widths = np.where(highs > lows, highs - lows, np.maximum(np.abs(lows), 1))
         steps = 2.0 ** np.ceil(np.log2(widths.clip(1e-60) * 2 / LEVELS))
         return BandScales((np.rint((lows + highs) / 2 / steps) - LEVELS // 2) * steps + 0, steps)
 
 
-def _tame_range(counts: np.ndarray, lows: np.ndarray, highs: np.ndarray) -> tuple[float, float]:
+def _robust_range(counts: np.ndarray, lows: np.ndarray, highs: np.ndarray) -> tuple[float, float]:
     order = np.argsort(lows, kind="stable")[: np.count_nonzero(counts)]
     lows, highs, below = lows[order], highs[order], np.cumsum(counts[order])
     first, last = np.searchsorted(below, [0.01 * below[-1], 0.99 * below[-1]])
-    margin = WILD * (highs[last] - lows[first]) or np.inf
-    tame = (highs >= lows[first] - margin) & (lows <= highs[last] + margin)
-    return lows[tame][0], highs[tame][-1]
+    margin = OUTLIER_WIDTHS * (highs[last] - lows[first]) or np.inf
+    inliers = (highs >= lows[first] - margin) & (lows <= highs[last] + margin)
+    return lows[inliers][0], highs[inliers][-1]
 
 
 @kernel

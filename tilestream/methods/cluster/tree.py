@@ -9,7 +9,7 @@ import numpy as np
 MAX_CLUSTERS = 1000
 
 Origin = Literal["scene", "valley", "rest", "shoulder", "half"]
-"""The root; well separated from its sisters; the poorly separated together; one of two Gaussians; or merely a half."""
+"""The root; split at a valley; the poorly separated remainder; one of two Gaussians; or a plain half."""
 
 
 @dataclass(frozen=True)
@@ -28,15 +28,15 @@ class ClusterNode:
 
 class TreeCut(NamedTuple):
     labels: np.ndarray
-    """Each node's cluster, from 1 by falling size. It is 0 for the background, and for nodes above the cut."""
+    """Each node's cluster, from 1 for the largest. It is 0 for the background, and for nodes above the cut."""
     nodes: list[int]
     """Each cluster's node, or the largest of those that were joined to make it."""
     parents: list[int | None]
-    """The lowest node above all of each cluster's own."""
+    """The lowest common ancestor of each cluster's nodes."""
 
 
 def lineages(tree: Sequence[ClusterNode]) -> list[list[int]]:
-    """For each node, the way down to it from the root. Its stage is the number of steps."""
+    """For each node, the path to it from the root. Its stage is the number of steps."""
     ways: list[list[int]] = []
     for number, node in enumerate(tree):
         ways.append([number] if node.parent is None else [*ways[node.parent], number])
@@ -46,11 +46,11 @@ def lineages(tree: Sequence[ClusterNode]) -> list[list[int]]:
 def cut(
     tree: Sequence[ClusterNode],
     stage: int | None,
-    most: int | None,
+    limit: int | None,
     fold_back: bool,
     joins: Iterable[tuple[int, int]] = (),
 ) -> TreeCut:
-    """The clusters at a stage, with some pairs of leaves joined, and then others until there are at most so many.
+    """The clusters at a stage, with some pairs of leaves joined, and then others until at most `limit` remain.
 
     With `fold_back`, a poorly separated region that is divided no further joins the background.
     """
@@ -61,7 +61,7 @@ def cut(
         if kept in homes and gone in homes:
             homes = {end: homes[kept] if home == homes[gone] else home for end, home in homes.items()}
     groups = [[end for end in homes if homes[end] == home] for home in dict.fromkeys(homes.values())]
-    groups = _joined(tree, groups, most)
+    groups = _joined(tree, groups, limit)
     groups.sort(key=lambda group: -sum(tree[number].pixels for number in group))
     label_of = {number: label for label, group in enumerate(groups, 1) for number in group}
     return TreeCut(
@@ -71,9 +71,9 @@ def cut(
     )
 
 
-def _joined(tree: Sequence[ClusterNode], groups: list[list[int]], most: int | None) -> list[list[int]]:
+def _joined(tree: Sequence[ClusterNode], groups: list[list[int]], limit: int | None) -> list[list[int]]:
     """Ward's rule: each time, join the two whose union adds the least squared error."""
-    if most is None or most >= len(groups):
+    if limit is None or limit >= len(groups):
         return groups
     sizes = np.array([sum(tree[n].pixels for n in group) for group in groups], float)
     centres = np.array([np.average([tree[n].centre for n in one], 0, [tree[n].pixels for n in one]) for one in groups])
@@ -83,7 +83,7 @@ def _joined(tree: Sequence[ClusterNode], groups: list[list[int]], most: int | No
         return np.where([bool(group) and other != one for other, group in enumerate(groups)], costs, np.inf)
 
     costs = np.array([costs_of(one) for one in range(len(groups))])
-    for _ in range(len(groups) - most):
+    for _ in range(len(groups) - limit):
         kept, gone = divmod(int(costs.argmin()), len(groups))
         centres[kept] = np.average(centres[[kept, gone]], axis=0, weights=sizes[[kept, gone]])
         sizes[kept] += sizes[gone]

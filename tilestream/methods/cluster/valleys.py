@@ -1,4 +1,4 @@
-"""The detail at which the valleys of a region's histogram part it best."""
+"""Finding the detail (cell size) at which the valleys of a region's histogram separate it best."""
 
 from __future__ import annotations
 
@@ -15,12 +15,12 @@ DETAILS = FINEST_DETAIL / np.sqrt(2) ** np.arange(11)[::-1]
 """From 8 to 255."""
 MAX_AXES = 4
 """A cell has 3^d - 1 neighbours, and ever fewer pixels."""
-MAX_ADRIFT = 0.05
-"""A detail that leaves more of the pixels than this on slight islands is too fine for them."""
+MAX_UNASSIGNED = 0.05
+"""A detail that leaves more than this share of the pixels on tiny islands is too fine."""
 THIN = 4
 """A cloud of cells is thin if it is this many times longer than it is wide."""
 ISOLATED = 1e-4
-"""A separability that no finer detail is searched to better."""
+"""A separability so good that no finer detail is tried."""
 
 
 class Division(NamedTuple):
@@ -38,14 +38,14 @@ class ProjectedCells(NamedTuple):
     counts: np.ndarray
     spreads: np.ndarray
     finest: int
-    """The least side of a cell, in the histogram's own cells."""
+    """The minimum side of a cell, in the histogram's own cells."""
 
     @classmethod
     def of(cls, places: np.ndarray, counts: np.ndarray, rotate: bool) -> ProjectedCells:
         covariance = covariance_of(places, counts)
         if rotate and len(covariance) > 1:
             spreads, axes = principal_axes(covariance)
-            # A turned grid catches uneven numbers of the histogram's cells, unless its own are larger.
+            # A rotated grid catches uneven numbers of the histogram's cells, unless its own are larger.
             return cls(np.rint(places @ axes[:MAX_AXES].T).astype(np.int64), counts, spreads, 2)
         order = np.argsort(-covariance.diagonal(), kind="stable")
         return cls(places[:, order[:MAX_AXES]], counts, np.sqrt(covariance.diagonal()[order]), 1)
@@ -54,10 +54,10 @@ class ProjectedCells(NamedTuple):
         """Sides are whole, so that each cell pools equally many of the histogram's."""
         return max(self.finest, round(SPAN * self.spreads[0] / detail))
 
-    def divided(self, least: float, bound: float, detail: int | None = None) -> Division | None:
-        """The division of the least mean separability, among those with a part whose own is below `bound`."""
+    def divided(self, min_count: float, bound: float, detail: int | None = None) -> Division | None:
+        """The division with the lowest mean separability, among those with a part whose own is below `bound`."""
         best = None
-        for division in self._divisions(least, detail):
+        for division in self._divisions(min_count, detail):
             found = division.separabilities
             if found.size > 1 and found.min() < bound and (best is None or found.mean() < best.separabilities.mean()):
                 best = division
@@ -77,11 +77,11 @@ class ProjectedCells(NamedTuple):
             separabilities = grid.separabilities(winners, grid.smoothed()[0])
         return self._division(labels, separabilities, side)
 
-    def _divisions(self, least: float, detail: int | None) -> Iterator[Division]:
+    def _divisions(self, min_count: float, detail: int | None) -> Iterator[Division]:
         for side in dict.fromkeys(self.side(one) for one in ([detail] if detail else DETAILS)):
             grid, cells = self._grid(side)
-            labels, separabilities = grid.clusters(least)
-            if not detail and grid.counts[labels < 0].sum() > MAX_ADRIFT * grid.counts.sum():
+            labels, separabilities = grid.clusters(min_count)
+            if not detail and grid.counts[labels < 0].sum() > MAX_UNASSIGNED * grid.counts.sum():
                 return
             yield self._division(labels[cells], separabilities, side)
 
@@ -89,7 +89,7 @@ class ProjectedCells(NamedTuple):
         places = self.places[:, : dimension(self.spreads, side, MAX_AXES)] // side
         if places.shape[1] > 2 and self.spreads[0] < THIN * self.spreads[1]:
             return CellGrid.of(places, self.counts)
-        # A flat or thin cloud has no way round a cell that is empty by chance, so the empty neighbours take part.
+        # A flat or thin cloud has no path around a cell that is empty by chance, so empty neighbours are included.
         step = np.eye(1, places.shape[1], dtype=np.int64)
         counts = np.pad(self.counts, (0, 2 * len(places)))
         grid, cells = CellGrid.of(np.vstack([places, places - step, places + step]), counts)
@@ -102,7 +102,7 @@ class ProjectedCells(NamedTuple):
 
 def attach_loose_cells(places: np.ndarray, labels: np.ndarray) -> np.ndarray:
     """The labels with each -1 replaced by that of the nearest cluster."""
-    adrift, labels = labels < 0, labels.copy()
-    if adrift.any():
-        labels[adrift] = Landmarks.of(places[~adrift], labels[~adrift]).nearest(places[adrift])
+    unassigned, labels = labels < 0, labels.copy()
+    if unassigned.any():
+        labels[unassigned] = Landmarks.of(places[~unassigned], labels[~unassigned]).nearest(places[unassigned])
     return labels

@@ -1,4 +1,4 @@
-"""The classic rules that part a histogram in two. Each gives a value between the two classes."""
+"""Classic thresholding rules that split a histogram in two. Each gives a value between the two classes."""
 
 import numpy as np
 
@@ -11,12 +11,12 @@ def mean(histogram: Histogram) -> float:
 
 
 def otsu(histogram: Histogram) -> float:
-    """The greatest variance between the classes (Otsu, 1979)."""
+    """Maximise the between-class variance (Otsu, 1979)."""
     return _after(histogram, otsu_split(histogram.values - histogram.values[0], histogram.counts)[0])
 
 
 def kapur(histogram: Histogram) -> float:
-    """The greatest sum of the classes' entropies (Kapur, Sahoo and Wong, 1985), over at most 256 even bins.
+    """Maximise the sum of the classes' entropies (Kapur, Sahoo and Wong, 1985), over at most 256 equal bins.
 
     Entropy depends on the bins, and the histogram's own may be uneven.
     """

@@ -25,9 +25,9 @@ class Fusion(NamedTuple):
 
 def dark_zone(strip: Histogram, trim: float) -> tuple[float, float]:
     """A strip's interval. The share `trim` of its pixels at each end does not count towards its range."""
-    least, most = (strip.quantile(trim), strip.quantile(1 - trim)) if trim else (strip.lows[0], strip.highs[-1])
-    zone = (most - least) / ZONES
-    return float(least + zone), float(least + 2 * zone)
+    minimum, maximum = (strip.quantile(trim), strip.quantile(1 - trim)) if trim else (strip.lows[0], strip.highs[-1])
+    zone = (maximum - minimum) / ZONES
+    return float(minimum + zone), float(minimum + 2 * zone)
 
 
 def fuse(intervals: np.ndarray, count: int) -> Fusion:

@@ -1,6 +1,6 @@
-"""Holding a fused threshold against the scene's histogram: is there a coast at all, and at what level?
+"""Checking a fused threshold against the scene's histogram: is there a coast at all, and at what level?
 
-Water is dark throughout. A band in which it is bright, such as NDWI, comes with its sign turned.
+Water is always dark here. A band in which it is bright, such as NDWI, is negated first.
 """
 
 from dataclasses import dataclass
@@ -30,7 +30,7 @@ WET_INDEX, DRY_INDEX = -0.15, -0.3
 @dataclass(frozen=True)
 class Evidence:
     histogram: Histogram
-    """Of the blurred scene."""
+    """The histogram of the blurred scene."""
     sigma: float
     index: bool
     """Whether the values are a normalised difference, in which water lies below 0."""
@@ -40,7 +40,7 @@ class Evidence:
     """A value below which a whole scene must be water, where the data's scale is known."""
 
     def settle(self, fused: float, shore: float) -> float | Cover:
-        """The threshold, a share `shore` of the way from water's level to land's; or the scene's only cover."""
+        """The threshold, a share `shore` of the way from water's level to land's; or the scene's only class."""
         mode, spread = main_mode(self.histogram)
         cover = self._cover(mode, spread)
         if is_constant(self.histogram):
@@ -57,11 +57,11 @@ class Evidence:
         if other is None:
             return cover
         level = min(mode, other) + shore * abs(other - mode)
-        # With no valley between them, towns shade into lakes.
+        # With no valley between them, the values of towns overlap those of lakes.
         return min(level, DRY_INDEX) if self.index and cover == "land" else level
 
     def _shores(self, valleys: list[Valley]) -> list[Valley]:
-        """The valleys that may part water from land, rather than fields from woods or land from cloud."""
+        """The valleys that may separate water from land, rather than fields from woods or land from cloud."""
         if self.index:
             valleys = [one for one in valleys if one.below < (0 if one.depth > 1 else WET_INDEX)]
             valleys = [one for one in valleys if one.above > DRY_INDEX]

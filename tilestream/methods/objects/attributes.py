@@ -1,7 +1,7 @@
-"""What is known of each component of a max-tree, added up from child to parent.
+"""The attributes of each component of a max-tree, accumulated from child to parent.
 
 All the sums are integers, and are moved to the component's own corner before any float is made of them. So a component
-measures the same, bit for bit, wherever the window round it begins.
+measures the same, bit for bit, wherever the window around it begins.
 """
 
 import math
@@ -63,7 +63,7 @@ def _measure(
     reach: np.ndarray,
     shapes: np.ndarray,
 ) -> None:
-    """Add each pixel to the least node that holds it, whose own pixels lie between its children's runs.
+    """Add each pixel to the smallest node that holds it, whose own pixels lie between its children's runs.
 
     The unfinished nodes are nested, so one row of `sums` and of `reach` for each depth serves them all.
     """
@@ -159,7 +159,7 @@ def _describe(shape: np.void, area: int, sums: np.void, reach: np.ndarray, at: n
 
 @inlined
 def _lengths(sums: np.void, area: int, reach: np.ndarray, at: np.uint64) -> tuple[float, float, float]:
-    """The longest chord, the length round the convex hull, and the perimeter.
+    """The longest chord, the length of the convex hull, and the perimeter.
 
     By Crofton's formula the perimeter is π times the mean, over directions, of the lines that enter the shape.
     The links give that for 4 directions, which makes an upright square 5% too short. The widths give it for the convex

@@ -1,13 +1,13 @@
 """The max-tree: the 4-connected components of every slice `level >= T` of an image, found in linear time.
 
 The flood is that of Nistér and Stewénius. It always climbs to a higher neighbour, and otherwise moves to the highest
-pixel on its shore. So it finishes a component before it leaves it, and each component is one run of the pixels in the
-order in which they were flooded.
+pixel on its boundary. So it finishes a component before it leaves it, and each component is one run of the pixels in
+the order in which they were flooded.
 
-Here a flood stops as soon as its component is too large for an object, or meets one that was. Its shore is then
+Here a flood stops as soon as its component is too large for an object, or meets one that was. Its boundary is then
 "ground": pixels whose components are too large at their own levels. That keeps the work within the cache, and out of a
 tile's halo except where an object reaches into it. Nor does a flood start where nothing stands high enough above the
-ground to last.
+ground to reach the minimum persistence.
 """
 
 from __future__ import annotations
@@ -35,8 +35,8 @@ class MaxTree(NamedTuple):
     nodes: np.ndarray
     """Each comes straight after its descendants. A root's parent is -1."""
 
-    def groves(self, size: int) -> Iterator[MaxTree]:
-        """Whole subtrees, about `size` nodes at a time, so that what is computed for each node stays in the cache."""
+    def batches(self, size: int) -> Iterator[MaxTree]:
+        """Batches of whole subtrees, about `size` nodes each, so that per-node results stay in the CPU cache."""
         ends = np.flatnonzero(self.nodes["parent"] < 0) + 1
         first = 0
         while first < len(self.nodes):
@@ -65,9 +65,9 @@ def grow_tree(relief: np.ndarray, min_area: int, max_area: int, part: Part = np.
     (top, bottom, _), (left, right, _) = (span.indices(size - 2) for size, span in zip(relief.shape, part, strict=True))
     heights, land = _ranked(relief.reshape(-1))
     tree, box = MaxTree(np.empty(land.size, np.uint32), np.empty(land.size, NODE)), (top + 1, left + 1, bottom, right)
-    shore, unfinished = _Boundary.of(land.size, len(heights)), np.zeros((2, len(heights) + 1), np.int64)
+    boundary, unfinished = _Boundary.of(land.size, len(heights)), np.zeros((2, len(heights) + 1), np.int64)
     floors = np.zeros(relief.shape[1], np.int64)
-    flooded, count = _flood(relief, land, box, (min_area, max_area, rise), shore, tree, floors, *unfinished)
+    flooded, count = _flood(relief, land, box, (min_area, max_area, rise), boundary, tree, floors, *unfinished)
     _link(tree.nodes[:count], heights)
     return MaxTree(
         tree.order[:flooded], _rising(tree.nodes[:count], rise) if count and rise > 1 else tree.nodes[:count]
@@ -84,7 +84,7 @@ def _rising(nodes: np.ndarray, rise: int) -> np.ndarray:
 
 
 def _ranked(relief: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Some rising heights, and each pixel's place among them. A fine scale leaves most of its heights unused."""
+    """Sorted heights, and each pixel's rank among them. A fine scale leaves most of its heights unused."""
     highest = int(relief.max())
     if highest < HEIGHTS:
         return np.arange(highest + 1, dtype=np.int16), relief.copy()
@@ -95,7 +95,7 @@ def _ranked(relief: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 class _Boundary(NamedTuple):
-    """The pixels beside the water, in a stack for each height."""
+    """The pixels on the flood's boundary, in a stack for each height."""
 
     entries: np.ndarray
     """A pixel in the low half, and in the high half the entry under it, or 0. Each flood fills them afresh from 1."""
@@ -110,7 +110,7 @@ class _Boundary(NamedTuple):
         return cls(entries, np.zeros(heights, np.uint64), np.zeros(heights // 64 + 1, np.uint64))
 
 
-# Indices below are unsigned, which spares each one Numba's test for counting from the end.
+# Indices below are unsigned, which avoids Numba's test for negative indices.
 
 
 @kernel
@@ -119,7 +119,7 @@ def _flood(
     land: np.ndarray,
     box: tuple[int, int, int, int],
     limits: tuple[int, int, int],
-    shore: _Boundary,
+    boundary: _Boundary,
     tree: MaxTree,
     floors: np.ndarray,
     heights: np.ndarray,
@@ -130,18 +130,18 @@ def _flood(
     A pixel of `land` becomes 0 when the water reaches it, and minus its height if it turns out to be ground. Its floor
     is a level at which it is known to lie in too large a component. `heights` and `starts` are of the unfinished ones.
     """
-    (entries, tops, occupied), (order, nodes), (min_area, max_area, rise) = shore, tree, limits
+    (entries, tops, occupied), (order, nodes), (min_area, max_area, rise) = boundary, tree, limits
     (top, left, bottom, right), width = box, relief.shape[1]
     stride, flooded, count = np.uint64(width), 0, 0
     for row in range(top, bottom + 1):
         # What crosses a side of the box may have its peak outside, so there any rise will do.
-        floor, least = 0, rise if top < row < bottom else 1
+        floor, min_rise = 0, rise if top < row < bottom else 1
         for col in range(np.uint64(left), np.uint64(right + 1)):
             pixel = seed = np.uint64(row) * stride + col
             height, level = wide(land[pixel]), wide(relief[np.uint64(row), col])
             floor = floors[col] = min(level, max(floor, max(floors[col], level * (height < 0))))
             land[pixel] = height = -height if (floor == level) & (height > 0) else height
-            if (level - floor) * (height > 0) < (least if left < wide(col) < right else 1):
+            if (level - floor) * (height > 0) < (min_rise if left < wide(col) < right else 1):
                 continue
             depth, free, spill = _ONE, _ONE, 0
             land[pixel], heights[depth], starts[depth] = 0, height, flooded
@@ -200,7 +200,7 @@ def _push(
 
 @inlined
 def _pop(entries: np.ndarray, tops: np.ndarray, occupied: np.ndarray, ceiling: int) -> tuple[np.uint64, int]:
-    """The highest pixel of the shore and its height, which is 0 when none is left."""
+    """The highest pixel of the boundary and its height, which is 0 when none is left."""
     word = np.uint64(ceiling >> 6)
     while word and not occupied[word]:
         word -= _ONE

@@ -1,4 +1,4 @@
-"""The objects of one image in memory: from its grey levels to their pixels and their measurements."""
+"""Detecting the objects of one image in memory: from its grey levels to their pixels and their measurements."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -17,10 +17,10 @@ from tilestream.methods.objects.runs import runs_of
 from tilestream.methods.objects.selection import SelectionRules, count_slices
 
 SURROUNDINGS = 32
-"""The width of the frame round an object's box in which the clutter is measured."""
-GROVE = 4096
+"""The width of the frame around an object's box in which the clutter is measured."""
+BATCH_NODES = 4096
 NODE_BYTES = 2 * SHAPE.itemsize + 100
-"""For each node of a grove: its shape, those of the grove before, and what the choice among them needs."""
+"""Per node of a batch: its shape, those of the previous batch, and what the selection needs."""
 OBJECT = np.dtype([("shape", SHAPE), ("snr", "f8"), ("level", "i2"), ("persistence", "i2"), ("dark", "?")], align=True)
 """`level` is the object's threshold, counted down from `TOP` if it is dark."""
 
@@ -61,7 +61,7 @@ class ObjectDetector:
 
     @property
     def reach(self) -> int:
-        """How far from a pixel the image can bear on the object there, all of whose versions fit `max_extent`."""
+        """How far from a pixel the image can affect the object there, all of whose versions fit `max_extent`."""
         return self.rules.max_extent + SURROUNDINGS + blur_radius(self.sigma) + (self.sigma > 0) + self.window // 2
 
     def curves(self, image: Image, part: Part) -> np.ndarray:
@@ -71,10 +71,10 @@ class ObjectDetector:
         if not image.searched[part].any():
             return curves
         for curve, relief in zip(curves, self._reliefs(image), strict=True):
-            for grove, shapes, passing in self._versions(relief, relief, image.inside, part):
+            for batch, shapes, passing in self._versions(relief, relief, image.inside, part):
                 row, col = (place - 1 for place in np.divmod(shapes["first"], relief.shape[1]))
                 own = (row >= rows.start) & (row < rows.stop) & (col >= cols.start) & (col < cols.stop)
-                curve += count_slices(grove.nodes[passing & own])
+                curve += count_slices(batch.nodes[passing & own])
         return curves
 
     def detect(self, image: Image, part: Part) -> Iterator[tuple[np.ndarray, Runs]]:
@@ -104,15 +104,15 @@ class ObjectDetector:
     def _versions(
         self, flooded: np.ndarray, relief: np.ndarray, inside: np.ndarray | None, part: Part, rise: int = 1
     ) -> Iterator[tuple[MaxTree, np.ndarray, np.ndarray]]:
-        """The components of `flooded` a grove at a time, with their shapes on `relief` and whether they pass."""
+        """The components of `flooded` in batches, with their shapes on `relief` and whether they pass."""
         tree = grow_tree(flooded, self.rules.min_area, self.rules.max_area, part, rise)
-        strays = None if inside is None else _count_strays(tree.order, np.pad(inside, 1).reshape(-1))
-        for grove in tree.groves(GROVE):
-            shapes = measure(grove, relief)
+        outside = None if inside is None else _count_outside(tree.order, np.pad(inside, 1).reshape(-1))
+        for batch in tree.batches(BATCH_NODES):
+            shapes = measure(batch, relief)
             passing = self.rules.admits(shapes, relief)
-            if strays is not None:
-                passing &= strays[grove.nodes["start"] + grove.nodes["area"]] == strays[grove.nodes["start"]]
-            yield grove, shapes, passing
+            if outside is not None:
+                passing &= outside[batch.nodes["start"] + batch.nodes["area"]] == outside[batch.nodes["start"]]
+            yield batch, shapes, passing
 
     def _objects(self, number: int, relief: np.ndarray, image: Image, part: Part) -> tuple[np.ndarray, np.ndarray]:
         """The objects of one polarity, and their `runs_of`."""
@@ -120,21 +120,21 @@ class ObjectDetector:
         ground = relief if image.inside is None else relief * np.pad(image.inside, 1)
         rise = int(self.rules.min_persistence * (1 if image.steps is None else float(image.steps.min())))
         kept, runs, count = [np.empty(0, OBJECT)], [np.empty((4, 0), np.int32)], 0
-        for grove, shapes, passing in self._versions(flooded, relief, image.inside, part, max(rise, 1)):
+        for batch, shapes, passing in self._versions(flooded, relief, image.inside, part, max(rise, 1)):
             steps = image.steps_at(shapes)
-            chosen, lasting = (passing, None) if self.slices else self.rules.choose(grove.nodes, shapes, passing, steps)
+            chosen, lasting = (passing, None) if self.slices else self.rules.choose(batch.nodes, shapes, passing, steps)
             which = np.flatnonzero(chosen)
             objects = np.zeros(len(which), OBJECT)
             objects["shape"] = shapes = shapes.take(which)
             objects["snr"] = _signal_to_noise(shapes, ground, steps[which], image.steps is not None)
             objects["dark"] = dark = self.polarities[number] == "dark"
-            objects["level"] = self.slices[number] if self.slices else grove.nodes["height"][which] - 1
+            objects["level"] = self.slices[number] if self.slices else batch.nodes["height"][which] - 1
             objects["level"] -= dark * (image.top - TOP)
             objects["persistence"] = 1 if lasting is None else lasting[which]
             clear = ~(objects["snr"] < self.rules.min_snr)
             kept.append(objects.compress(clear))
             runs.append(
-                runs_of(grove.order, grove.nodes["start"][which[clear]], shapes.compress(clear), relief.shape[1])
+                runs_of(batch.order, batch.nodes["start"][which[clear]], shapes.compress(clear), relief.shape[1])
             )
             runs[-1][3] += count
             count += len(kept[-1])
@@ -143,8 +143,8 @@ class ObjectDetector:
 
 @kernel
 def _despike(places: np.ndarray, valid: np.ndarray, steps: np.ndarray) -> np.ndarray:
-    """Keep each pixel within 255 grey levels of its neighbours, or a blur would make an object of a wild one."""
-    tamed, (rows, cols) = places.copy(), places.shape
+    """Keep each pixel within 255 grey levels of its neighbours, or a blur would turn an outlier into an object."""
+    clipped, (rows, cols) = places.copy(), places.shape
     for row in range(rows):
         for col in range(cols):
             here, slack, beside = places[row, col], TOP * steps[row, col], abs(col - 1) % cols
@@ -155,8 +155,8 @@ def _despike(places: np.ndarray, valid: np.ndarray, steps: np.ndarray) -> np.nda
                 if 0 <= down < rows and 0 <= across < cols and valid[down, across]:
                     low, high = min(low, places[down, across]), max(high, places[down, across])
             if low <= high:
-                tamed[row, col] = min(max(here, low - slack), high + slack)
-    return tamed
+                clipped[row, col] = min(max(here, low - slack), high + slack)
+    return clipped
 
 
 @kernel
@@ -176,12 +176,12 @@ def _coarsen(places: np.ndarray, steps: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def _count_strays(order: np.ndarray, inside: np.ndarray) -> np.ndarray:
+def _count_outside(order: np.ndarray, inside: np.ndarray) -> np.ndarray:
     """How many pixels before each place in the flood's order lie outside."""
-    strays = np.zeros(order.size + 1, np.int32)
+    outside = np.zeros(order.size + 1, np.int32)
     for place in range(order.size):
-        strays[place + 1] = strays[place] + (not inside[order[place]])
-    return strays
+        outside[place + 1] = outside[place] + (not inside[order[place]])
+    return outside
 
 
 @kernel
@@ -190,7 +190,7 @@ def _signal_to_noise(shapes: np.ndarray, ground: np.ndarray, steps: np.ndarray, 
     ratios = np.empty(len(shapes))
     for index in range(len(shapes)):
         count, total, squares = _surroundings(shapes[index], ground, 0, FINE_TOP + 1)
-        if count and fine:  # A fine scale clips next to nothing, and a few wild pixels are not clutter.
+        if count and fine:  # A fine scale clips almost nothing, and a few outliers are not clutter.
             middle, reach = total // count, int(LEVELS * steps[index])
             count, total, squares = _surroundings(shapes[index], ground, max(middle - reach, 1), middle + reach)
         mean = total / count
@@ -204,14 +204,14 @@ def _signal_to_noise(shapes: np.ndarray, ground: np.ndarray, steps: np.ndarray, 
 @kernel
 def _surroundings(shape: np.void, ground: np.ndarray, low: int, high: int) -> tuple[int, int, int]:
     count = total = squares = 0
-    least, most = np.int16(low), np.int16(min(high, FINE_TOP + 1))
+    lowest, highest = np.int16(low), np.int16(min(high, FINE_TOP + 1))
     for margin, sign in ((SURROUNDINGS, 1), (0, -1)):
         left, right = max(shape["left"] - margin, 0), min(shape["left"] + shape["cols"] + margin, ground.shape[1])
         for row in range(max(shape["top"] - margin, 0), min(shape["top"] + shape["rows"] + margin, ground.shape[0])):
             known = heights = powers = 0
             for col in range(np.uint64(left), np.uint64(right)):
                 level = ground[np.uint64(row), col]
-                height = np.uint16(min(max(level, least), most) if level > 0 else np.int16(0))
+                height = np.uint16(min(max(level, lowest), highest) if level > 0 else np.int16(0))
                 known, heights = known + (level > 0), heights + wide(height)
                 powers += wide(np.uint32(height * height))
             count, total, squares = count + sign * known, total + sign * heights, squares + sign * powers

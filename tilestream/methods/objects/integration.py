@@ -1,4 +1,4 @@
-"""Binary integration: a pixel is marked where at least k of the n pixels in a window round it reach a threshold.
+"""Binary integration: a pixel is marked where at least k of the n pixels in a window around it reach a threshold.
 
 That holds just when the window's k-th highest level reaches the threshold. So one rank filter serves every threshold,
 and the threshold can be chosen by its result, as for the plain image.
@@ -13,7 +13,7 @@ from tilestream.methods.levels import LEVELS
 
 
 def integrate(levels: np.ndarray, valid: np.ndarray, side: int, quorum: float) -> np.ndarray:
-    """The highest level that the share `quorum` of the valid pixels reach, in an odd square round each valid pixel."""
+    """The highest level that the share `quorum` of the valid pixels reach, in an odd square around each valid pixel."""
     # The margin keeps a product such as 0.28 x 25 from being rounded up past 7.
     votes = np.array([max(math.ceil(quorum * count - 1e-9), 1) for count in range(side * side + 1)])
     result = np.zeros_like(levels)

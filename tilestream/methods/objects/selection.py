@@ -1,6 +1,6 @@
 """Which components of a max-tree are objects (Volkov, Markelov and Bogachev).
 
-A component and those nested round it or in it are versions of one object. Some versions pass the limits on size and
+A component and those nested around it or in it are versions of one object. Some versions pass the limits on size and
 shape, and of those the criterion takes the best.
 """
 
@@ -13,7 +13,7 @@ from tilestream.kernels.compiling import kernel
 from tilestream.methods.objects.component_tree import HEIGHTS
 
 MIN_SURROUNDED = 0.4
-"""The share of the ring round an object's box that must be data. In a corner of the scene it is a half."""
+"""The share of the ring around an object's box that must be data. In a corner of the scene it is a half."""
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class SelectionRules:
     """Whether the ground may pass, as it does when it reaches a threshold that was asked for."""
 
     def admits(self, shapes: np.ndarray, relief: np.ndarray) -> np.ndarray:
-        """Which components pass. One with no step round it is a whole island of data, not an object on it."""
+        """Which components pass. One with no step around it is a whole island of data, not an object on it."""
         elongation = (perimeter_elongation if self.criterion == "perimeter" else axis_elongation)(shapes)
         fits = (shapes["rows"] <= self.max_extent) & (shapes["cols"] <= self.max_extent) & (shapes["step"] > 0)
         fits &= self.ground or ~_is_ground(shapes, relief)
@@ -63,9 +63,9 @@ def axis_elongation(shapes: np.ndarray) -> np.ndarray:
 
 
 def salience(shapes: np.ndarray) -> np.ndarray:
-    """The step across the outline, weighed by size and by smoothness.
+    """The step across the outline, weighted by size and by smoothness.
 
-    The step alone would take the brightest speck on every object, and with size alone a sprawl of noise round it.
+    The step alone would take the brightest speck on every object, and with size alone a sprawl of noise around it.
     """
     return shapes["step"] * np.sqrt(shapes["area"]) * shapes["hull"] / shapes["perimeter"]
 
@@ -95,7 +95,7 @@ def peak(curve: np.ndarray) -> int:
 
 @kernel
 def _is_ground(shapes: np.ndarray, relief: np.ndarray) -> np.ndarray:
-    """Which components are the ground itself: the data mostly ends where they do, so nothing lies round them."""
+    """Which components are the background itself: the data mostly ends where they do, so nothing surrounds them."""
     hemmed = np.zeros(len(shapes), np.bool_)
     for index in range(len(shapes)):
         shape = shapes[index]
@@ -111,7 +111,7 @@ def _is_ground(shapes: np.ndarray, relief: np.ndarray) -> np.ndarray:
 
 @kernel
 def _heaviest_lineage(parents: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """For each node, the greatest sum of weights along a path from a leaf, through it, to its root."""
+    """For each node, the maximum sum of weights along a path from a leaf, through it, to its root."""
     within, around = np.zeros_like(weights), np.zeros_like(weights)
     for index in range(len(parents)):
         within[index] += weights[index]
@@ -129,7 +129,7 @@ def _heaviest_lineage(parents: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 @kernel
 def _best_apart(parents: np.ndarray, scores: np.ndarray) -> np.ndarray:
-    """Take the best node, strike out those that overlap it, and repeat; the larger wins a tie.
+    """Take the best node, discard those that overlap it, and repeat; the larger wins a tie.
 
     That leaves the outermost of the nodes that beat all their descendants, which two sweeps find with no sorting.
     """

@@ -1,1 +1,1 @@
-"""Region merging: watershed basins of the gradient, joined across their weakest boundaries."""
+"""Superpixels by region merging: watershed basins of the gradient, joined across their weakest boundaries."""

@@ -17,13 +17,13 @@ from tilestream.kernels.union_find import flatten
 
 POWER = 5
 VAST = 2**18
-"""A region counts as no larger than this. What lies inside a sea can then join it before the sea's extent is known."""
+"""A region counts as no larger than this, so what lies in a sea can join it before the sea's size is known."""
 STRONGEST = 2**16
 """A boundary's strength at a pixel is a whole number from 1 up to this."""
 GRADES = 64 * 200
-"""Costs are graded by their leading bits, in 64 steps to a doubling."""
+"""Costs are quantised into grades by their leading bits, in 64 steps per doubling."""
 URGENT_GRADES = 64 * 100
-"""The merges of regions under the least size have grades below this, and all others above."""
+"""Merges of regions under the minimum area have grades below this, and all others above."""
 
 _URGENT = 2.0**-100
 _GRADE_SHIFT, _FIRST_GRADE = 52 - 6, 64 * (1023 - 102)
@@ -41,7 +41,7 @@ class RegionGraph(NamedTuple):
 
 
 class RegionMerges(NamedTuple):
-    """A forest over the regions. Those of its links that are no dearer than some grade give the segments there."""
+    """A merge forest over the regions. Its links up to some grade of cost give the segments at that grade."""
 
     into: np.ndarray
     """The region that each was merged into, or itself."""
@@ -56,14 +56,14 @@ def contract(graph: RegionGraph, groups: np.ndarray, count: int) -> RegionGraph:
     return RegionGraph(sizes[:-1], *_pool(groups.astype(np.int32)[graph.ends], graph.boundaries, count))
 
 
-def merge(graph: RegionGraph, frozen: np.ndarray, least: int) -> RegionMerges:
+def merge(graph: RegionGraph, frozen: np.ndarray, min_area: int) -> RegionMerges:
     """Make every merge that is sure, cheapest first, in a graph with one boundary for each pair.
 
     `frozen` marks the regions that may reach beyond the graph, and gains those that must wait for them. What is then
     frozen has been merged into nothing.
     """
     lists = _Lists(graph.ends.flatten(), *_thread(graph.ends.reshape(-1), len(frozen)))
-    return RegionMerges(*_merge(graph.sizes.copy(), graph.boundaries.copy(), lists, frozen, least))
+    return RegionMerges(*_merge(graph.sizes.copy(), graph.boundaries.copy(), lists, frozen, min_area))
 
 
 def grade_cost(grade: int) -> float:
@@ -129,11 +129,11 @@ def _add(these: np.ndarray, this: int, those: np.ndarray, that: int) -> None:
 
 
 @kernel
-def _cost(strength: int, length: int, this: int, that: int, least: int) -> float:
+def _cost(strength: int, length: int, this: int, that: int, min_area: int) -> float:
     mean, cost = strength / length, 1 / (1 / min(this, VAST) + 1 / min(that, VAST))
     for _ in range(POWER):
         cost *= mean
-    return cost * _URGENT if min(this, that) < least else cost
+    return cost * _URGENT if min(this, that) < min_area else cost
 
 
 @kernel
@@ -143,11 +143,11 @@ def _grade(cost: float) -> int:
 
 @kernel
 def _merge(
-    sizes: np.ndarray, boundaries: np.ndarray, lists: _Lists, frozen: np.ndarray, least: int
+    sizes: np.ndarray, boundaries: np.ndarray, lists: _Lists, frozen: np.ndarray, min_area: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Costs only rise, so a boundary waits under an old one, and is weighed again when its turn comes.
+    """Costs only rise, so a boundary is queued under its old cost, which is computed again when its turn comes.
 
-    It waits in the pile of its grade, and only the grade at hand is kept in order. All start in the lowest pile.
+    It is a bucket queue with one bucket per grade, and only the current one is sorted. All start in the lowest.
     """
     owners, degrees, count = lists.owners, lists.degrees, len(boundaries)
     into, grades = np.arange(sizes.size, dtype=np.int32), np.full(sizes.size, GRADES, np.int16)
@@ -167,7 +167,7 @@ def _merge(
             if frozen[this] and frozen[that]:
                 continue
             cost = bounds[one] = _cost(
-                boundaries[one, STRENGTH], boundaries[one, LENGTH], sizes[this], sizes[that], least
+                boundaries[one, STRENGTH], boundaries[one, LENGTH], sizes[this], sizes[that], min_area
             )
             due = _grade(cost)
             if due > grade:
@@ -178,7 +178,7 @@ def _merge(
                 if frozen[this] or (not frozen[that] and degrees[this] > degrees[that]):
                     this, that = that, this
                 if frozen[that] and (
-                    sizes[that] < max(VAST, least) or _meets_frozen(lists, boundaries, frozen, this, that)
+                    sizes[that] < max(VAST, min_area) or _meets_frozen(lists, boundaries, frozen, this, that)
                 ):
                     frozen[this] = True
                 else:
@@ -190,7 +190,7 @@ def _merge(
 
 @kernel
 def _meets_frozen(lists: _Lists, boundaries: np.ndarray, frozen: np.ndarray, region: int, beside: int) -> bool:
-    """Whether a region has a frozen neighbour beside a certain one."""
+    """Whether a region has a frozen neighbour other than `beside`."""
     half = lists.heads[region]
     while half >= 0:
         other = lists.owners[half ^ 1]
@@ -202,7 +202,7 @@ def _meets_frozen(lists: _Lists, boundaries: np.ndarray, frozen: np.ndarray, reg
 
 @kernel
 def _hand_over(lists: _Lists, boundaries: np.ndarray, bounds: np.ndarray, giver: int, taker: int) -> None:
-    """Give one region's boundaries to another. Of two with one neighbour, the one due sooner takes in the other."""
+    """Give one region's boundaries to another. Of two with the same neighbour, the one due sooner absorbs the other."""
     owners, following, heads, degrees = lists
     half = heads[giver]
     degrees[taker] -= 1

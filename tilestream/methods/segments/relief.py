@@ -13,14 +13,14 @@ import numpy as np
 from tilestream.kernels.compiling import kernel
 from tilestream.methods.blur import blur, blur_radius
 from tilestream.methods.histogram import Histogram
-from tilestream.methods.levels import WILD_PIXELS
+from tilestream.methods.levels import MAX_OUTLIERS
 from tilestream.methods.segments.merging import STRONGEST
 from tilestream.methods.segments.watershed import ABSENT
 
 SIGMA = 0.8
 REACH = blur_radius(SIGMA) + 1
 BLACK = 0.08
-"""The share of its range that is added to a band before the logarithm, which keeps noise in the dark from swelling."""
+"""The share of its range that is added to a band before the logarithm, so noise in the dark is not amplified."""
 COLOUR = 2
 """The weight of each band's departure from the mean of the bands."""
 
@@ -32,14 +32,14 @@ Range = tuple[float, float]
 
 
 def band_range(histogram: Histogram) -> Range:
-    """All but a thousandth of the pixels at each end, unless those are all that there is to see."""
-    tail = max(0.001, min((WILD_PIXELS + 0.5) / histogram.total, 0.01))
+    """The range without a thousandth of the pixels at each end, unless only those vary."""
+    tail = max(0.001, min((MAX_OUTLIERS + 0.5) / histogram.total, 0.01))
     low, high = histogram.quantile(tail), histogram.quantile(1 - tail)
     return (low, high) if low < high else (float(histogram.lows[0]), float(histogram.highs[-1]))
 
 
 def relief(values: np.ndarray, valid: np.ndarray, ranges: Sequence[Range]) -> np.ndarray:
-    """Heights from 1 to STRONGEST as int32, or ABSENT, for (band, row, col) pixels less one all round.
+    """Heights from 1 to STRONGEST as int32, or ABSENT, for (band, row, col) pixels without a one-pixel border.
 
     A height depends only on the pixels within REACH.
     """

@@ -9,7 +9,7 @@ _BITS = 31
 
 
 def border_sides(ids: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each pixel, less one all round: how many of its level sides, and of its upright ones, face another id."""
+    """For each pixel inside a one-pixel border: how many of its horizontal and vertical sides face another id."""
     own = ids[1:-1, 1:-1]
     level = (own != ids[:-2, 1:-1]).view(np.uint8) + (own != ids[2:, 1:-1])
     return level, (own != ids[1:-1, :-2]).view(np.uint8) + (own != ids[1:-1, 2:])
@@ -27,12 +27,12 @@ def shape_sums(runs: Runs, sides: tuple[np.ndarray, np.ndarray], top: int, left:
 
 
 def centroids(sums: np.ndarray, pixels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The row and column, where a pixel's centre has halves."""
+    """The row and column, with pixel centres at .5."""
     return sums[:, 2] / pixels + 0.5, sums[:, 3] / pixels + 0.5
 
 
 def perimeters(sums: np.ndarray, widths: np.ndarray, heights: np.ndarray) -> np.ndarray:
-    """Along the edges of pixels of some size, round holes too."""
+    """The length along the edges of pixels of some size, including holes."""
     return sums[:, 0] * widths + sums[:, 1] * heights
 
 

@@ -30,7 +30,7 @@ class Basins(NamedTuple):
 
 
 def find_basins(heights: np.ndarray, top: int, left: int) -> Basins:
-    """The basins of int32 heights from 1, less a HALO. Their first pixel lies at `top` and `left` in the scene."""
+    """The basins of int32 heights from 1, without their HALO. The first pixel is at `top` and `left` in the scene."""
     across, down = _walls(heights, _drains(heights))
     labels, sizes = _label(heights[HALO:-HALO, HALO:-HALO] != ABSENT, across, down)
     pixelwise = RegionGraph(sizes, *_boundaries(labels, across, down, top, left))
@@ -43,7 +43,7 @@ def find_basins(heights: np.ndarray, top: int, left: int) -> Basins:
 def place(row: Any, col: Any, downward: int) -> Any:
     """A number for the side between a pixel and the next, across or downward, that no other in the scene has.
 
-    It is scrambled, by steps that can each be undone. Were ties broken in raster order, every merge in a regular
+    It is scrambled, by steps that can each be undone. If ties were broken in raster order, every merge in a regular
     pattern would wait for the one before it, and no tile could make any.
     """
     number = ((row << 32) + 2 * col + downward) * 0x2545F4914F6CDD1D & _PLACES

@@ -1,1 +1,1 @@
-"""Cleaning a map of classes: the majority round each pixel, and the neighbour that a small patch joins."""
+"""Cleaning a map of classes: the neighbour that a patch below the minimum mapping unit joins."""

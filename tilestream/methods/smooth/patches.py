@@ -1,8 +1,8 @@
-"""The least patch size: the smallest patch takes the class that touches it most, again and again.
+"""The minimum mapping unit: the smallest patch takes the class that touches it most, repeatedly.
 
 A patch's choice depends on its neighbours' classes alone, and patches only grow. So one that is smaller than all its
-neighbours may take its turn at once, and the end is the same. A part of a scene settles all but the few patches that
-wait, directly or through others, on one that goes on beyond it.
+neighbours may take its turn at once, and the end is the same. A part of a scene resolves all but the few patches that
+wait, directly or through others, on one that continues beyond it.
 """
 
 from __future__ import annotations
@@ -24,14 +24,14 @@ class Patches(NamedTuple):
     classes: np.ndarray
     areas: np.ndarray
     firsts: np.ndarray
-    """The least of its pixels' numbers in the scene."""
+    """The lowest of its pixels' numbers in the scene."""
     pairs: np.ndarray
     """(contact, 2) int32: patches that touch, unless both are large. A pair may come more than once."""
     lengths: np.ndarray
     """For each contact, how many pairs of pixels touch, as int32."""
 
     def part(self, chosen: np.ndarray) -> Patches:
-        """Some patches, in rising order, with one contact for each two of them that touch."""
+        """Some patches, sorted, with one contact for each two of them that touch."""
         numbers = np.full(len(self.areas), END)
         numbers[chosen] = np.arange(len(chosen))
         ends = np.sort(numbers[self.pairs], axis=1)
@@ -47,8 +47,8 @@ def contacts(runs: Runs, small: np.ndarray, corners: bool) -> tuple[np.ndarray, 
     return _contacts(*runs, small, int(corners))
 
 
-def absorb(patches: Patches, unfinished: np.ndarray, least: int) -> tuple[np.ndarray, np.ndarray, Patches]:
-    """Let the patches under `least` pixels join their neighbours, as far as that is sure while some are `unfinished`.
+def absorb(patches: Patches, unfinished: np.ndarray, min_area: int) -> tuple[np.ndarray, np.ndarray, Patches]:
+    """Merge the patches under `min_area` into their neighbours, as far as that is certain while some are `unfinished`.
 
     Gives the patch that each is now part of, which of those still wait, and the graph with the waiting ones' contacts.
     It changes the areas and firsts in place.
@@ -60,8 +60,8 @@ def absorb(patches: Patches, unfinished: np.ndarray, least: int) -> tuple[np.nda
     ends = pairs.reshape(-1)
     rings = _rings(ends, len(areas))
     # A union has at least twice the area of the patch that joined, so its turn comes in a later octave.
-    for octave in range((least - 1).bit_length()):
-        due = np.flatnonzero((areas >> octave == 1) & (areas < least))
+    for octave in range((min_area - 1).bit_length()):
+        due = np.flatnonzero((areas >> octave == 1) & (areas < min_area))
         # One that is cut short may turn out to be the first of its area.
         due = due[np.lexsort((scrambled(firsts[due]), 2 * areas[due] - cut[due]))]
         _take_turns(due, 2 << octave, classes, areas, firsts, ends, lengths, *rings, cut, owners, waiting)
@@ -157,7 +157,7 @@ def _take_turns(
 
 @inlined
 def _closest(neighbours: np.ndarray, count: int, shared: np.ndarray, classes: np.ndarray) -> int:
-    """A neighbour of the class with the longest contact in all, the lowest in a tie."""
+    """A neighbour of the class with the longest total contact, the lowest in a tie."""
     best, longest = END, 0
     for one in range(count):
         value, length = classes[neighbours[one]], 0

@@ -5,7 +5,7 @@ import numpy as np
 from tilestream.kernels.compiling import kernel
 
 KNEE_CLASSES = 32
-"""The stretch of the σ curve in which a knee is sought. It is fixed, so that the bit depth does not move the knee."""
+"""The part of the σ curve that is searched for a knee. It is fixed, so that the bit depth does not move the knee."""
 
 
 def knee(sigmas: np.ndarray) -> int:
@@ -22,7 +22,7 @@ def entropy(counts: np.ndarray) -> float:
 
 
 def classify(values: np.ndarray, valid: np.ndarray, thresholds: np.ndarray, labels: np.ndarray) -> np.ndarray:
-    """Give each pixel the label of its class, or the one further label if it is not valid.
+    """Give each pixel the label of its class, or the last label if it is not valid.
 
     A class holds the values above the previous threshold, up to and including its own.
     """
@@ -50,7 +50,7 @@ def _in_dtype(thresholds: np.ndarray, dtype: np.dtype) -> np.ndarray | None:
 
 @kernel
 def _count_below(values: np.ndarray, valid: np.ndarray, cuts: np.ndarray, nodata: int, out: np.ndarray) -> None:
-    for start in range(0, values.size, 4096):  # A stretch stays in the first cache for all the cuts.
+    for start in range(0, values.size, 4096):  # A stretch stays in the L1 cache for all the cuts.
         stretch, known, labels = values[start : start + 4096], valid[start : start + 4096], out[start : start + 4096]
         labels[:] = 0
         for cut in cuts:

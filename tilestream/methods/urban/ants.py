@@ -4,7 +4,7 @@ An ant starts on every pixel. In each iteration it steps ahead, left or right, w
 F^alpha L^beta: F is the pheromone where it would land, and L the attractiveness of the step.
 
 Ants have no memory but their heading, so the colony is held as four counts a pixel. The ants that share a pixel and a
-heading are dealt out with one random number (systematic sampling), which leaves each ant's probabilities as they are.
+heading are distributed with one random number (systematic sampling), which leaves each ant's probabilities as they are.
 An iteration is then the same arithmetic at every pixel, with no scattered access, and its loops vectorise.
 """
 
@@ -20,13 +20,13 @@ CONTRASTS = 16
 OBJECTIVE_UNIT = 256
 """The objective is summed in integers, this many to a pixel's length, so that tiles add up exactly."""
 FAINTEST, STRONGEST = np.float32(1e-4), np.float32(1e7)
-"""Ants tell pheromone apart between these multiples of its first value, whose powers stay within float32."""
+"""Pheromone is clipped to these multiples of its first value, whose powers stay within float32."""
 WAVE = 8
 """Iterations that go down the rows together, so that the rows between the first and the last stay in the cache."""
 LANES = 16
 """Rows are taken in whole vectors where they can be, since a pixel that is left over costs as much as a vector."""
 COLONY_BYTES = 50
-"""For each pixel."""
+"""Memory for each pixel."""
 
 
 class ColonyRules(NamedTuple):
@@ -43,7 +43,7 @@ class ColonyRules(NamedTuple):
 
     @property
     def reach(self) -> int:
-        """An ant goes one pixel, and smells the next."""
+        """In each iteration an ant moves one pixel, and senses the next."""
         return 2 * self.iterations
 
     def trail(self, pheromone: np.ndarray) -> np.ndarray:
@@ -216,11 +216,11 @@ def _total(values: np.ndarray) -> int:
 
 @kernel
 def _deal(ants: float, left: float, ahead: float, right: float, bits: np.uint32) -> tuple[Any, Any, Any, Any]:
-    """How many ants turn left, go ahead and turn right, given the weights, and the ants for each unit of weight."""
+    """How many ants turn left, go ahead and turn right, given the weights, and the ants per unit of weight."""
     share = ants / (left + ahead + right + np.float32(1e-32))
     chance = (np.float32(np.int32(bits & 255)) + np.float32(0.5)) * np.float32(1 / 256)
     to_left, to_right = np.floor(left * share + chance), np.ceil(right * share - chance)
-    # In a dead end, an ant stops for good.
+    # In a dead end, an ant stops permanently.
     return to_left, max(ants - to_left - to_right if ahead > 0 else np.float32(0), np.float32(0)), to_right, share
 
 

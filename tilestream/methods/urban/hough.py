@@ -54,10 +54,10 @@ class HoughBuffers(NamedTuple):
     """From the middle of the cell."""
     ballots: np.ndarray
     voting: np.ndarray
-    """The lines for which each pixel voted, as (turn, pixel), and whether its votes still stand."""
+    """The lines for which each pixel voted, as (turn, pixel), and whether its votes still count."""
     members: np.ndarray
     """Pixels or lines that have been picked out."""
-    tally: np.ndarray
+    hits: np.ndarray
     """The pixels at each step of a walk."""
 
     @classmethod
@@ -78,7 +78,7 @@ class HoughBuffers(NamedTuple):
             ballots=np.empty((2 * spread + 1, pixels), np.uint32),
             voting=np.empty(pixels, bool),
             members=np.empty(max(pixels, lines) + 1, np.uint32),
-            tally=np.zeros(side, np.int32),
+            hits=np.zeros(side, np.int32),
         )
 
     @property
@@ -136,7 +136,7 @@ def _gather(buffers: HoughBuffers, directions: np.ndarray, top: int, left: int, 
     for row in range(first_row, min(top + cell + MARGIN, directions.shape[0])):
         line, row_bits = directions[row, first_col : left + cell + MARGIN], (row - first_row) << 20
         for col in range(line.size):
-            # Writing every pixel and counting only edges is faster than a branch that cannot be foreseen.
+            # Writing every pixel and counting only edges is faster than an unpredictable branch.
             direction = line[col]
             found[count] = row_bits + (col << 8) + direction
             count += np.uint64(direction < 180)
@@ -177,7 +177,7 @@ def _fill_ballots(buffers: HoughBuffers, pixels: int, rho_step: float) -> None:
 @kernel
 def _vote(buffers: HoughBuffers, pixels: int, min_votes: int) -> int:
     """Count the ballots, and queue the lines that have enough votes. Returns the most that any has."""
-    votes, found, count, most = buffers.votes, buffers.members, np.uint64(0), 0
+    votes, found, count, max_votes = buffers.votes, buffers.members, np.uint64(0), 0
     votes[:], buffers.voting[:pixels] = 0, True
     for turn in range(buffers.ballots.shape[0]):
         ballots = buffers.ballots[turn]
@@ -187,8 +187,8 @@ def _vote(buffers: HoughBuffers, pixels: int, min_votes: int) -> int:
             count += np.uint64(total == min_votes)
     for line in found[:count]:
         _enqueue(buffers, line)
-        most = max(most, votes[line])
-    return most
+        max_votes = max(max_votes, votes[line])
+    return max_votes
 
 
 @inlined
@@ -197,10 +197,10 @@ def _enqueue(buffers: HoughBuffers, line: int) -> None:
 
 
 @kernel
-def _search(buffers: HoughBuffers, most: int, row: int, col: int, voting: Voting, segments: np.ndarray) -> int:
+def _search(buffers: HoughBuffers, max_votes: int, row: int, col: int, voting: Voting, segments: np.ndarray) -> int:
     """Take the lines from the strongest down, and of equals the last queued. Returns the number of segments."""
     count = 0
-    for level in range(most, voting.min_votes - 1, -1):
+    for level in range(max_votes, voting.min_votes - 1, -1):
         while buffers.queue[level] >= 0:
             line = buffers.queue[level]
             buffers.queue[level] = buffers.behind[line]
@@ -225,28 +225,28 @@ def _follow(buffers: HoughBuffers, line: int, voting: Voting) -> tuple[int, comp
         buffers.normals[angle] * 1j,
     )
     # A longer line may have no more than this in the cell, so the full minimum waits until segments are joined.
-    least = min(voting.min_length, MARGIN) - 1e-6
+    min_length = min(voting.min_length, MARGIN) - 1e-6
     # The grid of votes is coarse, so the line is walked again where its pixels turn out to lie.
     for _ in range(2):
         count, steps = _walk(buffers, point, along, angle * 180 // buffers.normals.size, voting)
-        if count < 2 or steps - 1 < (least - 2) * max(abs(along.real), abs(along.imag)):
+        if count < 2 or steps - 1 < (min_length - 2) * max(abs(along.real), abs(along.imag)):
             return count, 0j, 0j
         point, along = _fit(buffers, count)
     first, last = _extent(buffers, count, point, along)
-    return (count, point + along * first, point + along * last) if last - first >= least else (count, 0j, 0j)
+    return (count, point + along * first, point + along * last) if last - first >= min_length else (count, 0j, 0j)
 
 
 @inlined
 def _walk(buffers: HoughBuffers, point: complex, along: complex, degrees: int, voting: Voting) -> tuple[Any, int]:
     """List in `members` the run along a line that has the most pixels. Returns their number and the steps it spans."""
-    members, tally, count = buffers.members, buffers.tally, _near(buffers, point, along, degrees, voting.rho_step)
+    members, hits, count = (buffers.members, buffers.hits, _near(buffers, point, along, degrees, voting.rho_step))
     steps, offset = buffers.x if abs(along.real) >= abs(along.imag) else buffers.y, voting.cell // 2 + MARGIN
-    low, high = tally.size, 0
+    low, high = hits.size, 0
     for member in range(count):
         step: Any = np.int64(steps[members[member]]) + offset
-        tally[np.uint64(step)] += 1
+        hits[np.uint64(step)] += 1
         low, high = min(low, step), max(high, step)
-    first, last = _best_run(tally, low, high, voting.max_gap)
+    first, last = _best_run(hits, low, high, voting.max_gap)
     kept = np.uint64(0)
     for member in range(count):
         pixel = members[kept] = members[member]
@@ -270,13 +270,13 @@ def _near(buffers: HoughBuffers, point: complex, along: complex, degrees: int, r
 
 
 @inlined
-def _best_run(tally: np.ndarray, low: int, high: int, max_gap: int) -> tuple[int, int]:
-    """The first and last step of the fullest run with no wider gap. It clears the tally."""
+def _best_run(hits: np.ndarray, low: int, high: int, max_gap: int) -> tuple[int, int]:
+    """The first and last step of the fullest run with no wider gap. It clears the counts."""
     best, first, last = 0, 0, 0
     total, start, latest = 0, low, low
     for step in range(low, high + 1):
-        pixels = tally[np.uint64(step)]
-        tally[np.uint64(step)] = 0
+        pixels = hits[np.uint64(step)]
+        hits[np.uint64(step)] = 0
         if step - latest > max_gap + 1:
             total, start = 0, step
         total += pixels

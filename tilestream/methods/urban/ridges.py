@@ -10,18 +10,18 @@ from tilestream.methods.neighbourhood import point_spread, pool
 from tilestream.methods.otsu import otsu_split
 
 STRENGTHS = 16
-"""Strength is kept in integers, this many to a grey level a pixel."""
+"""Strength is stored as integers, with this many steps for one grey level per pixel."""
 MAX_STRENGTH = 65534
 NOISE_QUARTILES = 7.5
 """One in ten million gradients of white noise is this many times their lower quartile."""
 MIN_THRESHOLD = 1.0
-"""Below a level a pixel, an edge may be only the step from one level to the next."""
+"""Below one level per pixel, an edge may be only a quantisation step."""
 NOISE_SLOPES = 6.2
 """One in two hundred million gradients of white noise is this many times the standard deviation of a slope."""
 STEEPEST = np.float32(128)
 """No gradient of 256 grey levels is steeper."""
 USUAL_SPLIT = 10.0
-"""Otsu's threshold in a town whose image fills the grey levels, in levels a pixel."""
+"""Otsu's threshold in a town whose image fills the grey levels, in levels per pixel."""
 _ROOTS = (4 * np.sqrt(np.arange(4096))).astype(np.uint8)
 
 
@@ -36,7 +36,7 @@ def gradient(brightness: np.ndarray, valid: np.ndarray) -> np.ndarray:
 
 
 def ridges(slopes: np.ndarray, valid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Where the magnitude peaks across an edge, and each pixel's normal in degrees from 0 to 179.
+    """Non-maximum suppression: the gradient's peaks across edges, and each pixel's normal in degrees from 0 to 179.
 
     No pixel on the rim of the data is a peak: its gradient is one-sided, and ants that turn there crowd along it.
     """
@@ -57,10 +57,10 @@ def grades(gradient: np.ndarray) -> np.ndarray:
 
 
 def edge_threshold(strengths: Histogram, strictness: float, tempered: bool = False) -> float:
-    """A multiple of Otsu's threshold of the quantised strengths, kept above the noise, in levels a pixel."""
+    """A multiple of Otsu's threshold of the quantised strengths, kept above the noise, in levels per pixel."""
     if len(strengths.counts) < 2:
         return MIN_THRESHOLD
-    # Ants crowd on the strongest edges. Square roots keep those few from drawing the split up to themselves.
+    # Ants gather on the strongest edges. Square roots keep those few from pulling the threshold up.
     roots = np.sqrt(strengths.values)
     split = otsu_split(roots, strengths.counts)[0] + 1
     otsu = float(roots[split - 1 : split + 1].mean()) ** 2
@@ -71,7 +71,7 @@ def edge_threshold(strengths: Histogram, strictness: float, tempered: bool = Fal
 
 
 def temper(split: Any) -> Any:
-    """Halfway, in ratio, from a quantised threshold to the usual one. Faint ground is more often a wood than a town."""
+    """The geometric mean of a quantised threshold and the usual one. Faint ground is more often wood than town."""
     return np.sqrt(split * USUAL_SPLIT * STRENGTHS)
 
 
@@ -83,7 +83,7 @@ def cell_splits(strengths: np.ndarray, valid: np.ndarray, side: int) -> np.ndarr
 
 
 def local_thresholds(cells: np.ndarray, strictness: float) -> np.ndarray:
-    """`edge_threshold` from the `cell_splits` round each cell, still quantised and with no least value."""
+    """`edge_threshold` from the `cell_splits` around each cell, still quantised and with no minimum."""
     return np.maximum(strictness * pool(cells[0], 1), NOISE_QUARTILES * pool(cells[1]))
 
 

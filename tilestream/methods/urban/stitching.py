@@ -1,9 +1,9 @@
 """Whole lines from the segments that the cells of a Hough transform find, and their pixels.
 
-Segments that lie close are taken pair by pair, in the raster order of their cells. A segment is held to the whole line
-so far, and not to its neighbour alone, so a bend never becomes a chord, and the order matters. A part of the scene can
-still be stitched alone: a line that may meet something outside it is frozen, and so is any line at the moment that it
-meets a frozen one. A larger part takes those up from that moment, and the result is that of the whole scene.
+Segments that lie close are taken pair by pair, in the raster order of their cells. A segment is compared with the whole
+line so far, and not to its neighbour alone, so a bend never becomes a chord, and the order matters. A part of the scene
+can still be stitched alone: a line that may meet something outside it is frozen, and so is any line at the moment that
+it meets a frozen one. A larger part continues those from that moment, and the result is that of the whole scene.
 
 A point is the complex number col + i row, with whole numbers at the centres of pixels.
 """
@@ -19,7 +19,7 @@ from tilestream.kernels.compiling import inlined, kernel
 from tilestream.kernels.union_find import find
 from tilestream.methods.urban.hough import MARGIN, Voting, axis, norm
 
-STRAY = 1.25
+LEEWAY = 1.25
 """How far from a joined line the ends of its two parts may lie, in pixels."""
 
 _PLACE = [("start", "c16"), ("end", "c16"), ("rank", "i8"), ("row", "i4")]
@@ -89,7 +89,7 @@ def angles(lines: np.ndarray) -> np.ndarray:
 
 
 def boxes(lines: np.ndarray) -> np.ndarray:
-    """The top, left, bottom and right of a box round each line's pixels, as four rows."""
+    """The top, left, bottom and right of each line's bounding box, as four rows."""
     ends = np.stack([lines["start"], lines["end"]])
     return np.stack([ends.imag.min(0) - 1, ends.real.min(0) - 1, ends.imag.max(0) + 2, ends.real.max(0) + 2]).astype(
         int
@@ -110,15 +110,15 @@ def chained(arrays: Sequence[np.ndarray]) -> np.ndarray:
 
 def _join(pieces: np.ndarray, lines: np.ndarray, since: np.ndarray, voting: Voting) -> None:
     """Join each segment to those before it, in its own cell and the cells that touch it."""
-    gap, stray = voting.max_gap + 0.5, max(STRAY, voting.rho_step / 2)
-    starts, ends, slack = pieces["start"], pieces["end"], gap / 2 + stray
+    gap, leeway = voting.max_gap + 0.5, max(LEEWAY, voting.rho_step / 2)
+    starts, ends, slack = pieces["start"], pieces["end"], gap / 2 + leeway
     left, right = np.minimum(starts.real, ends.real) - slack, np.maximum(starts.real, ends.real) + slack
     top, bottom = np.minimum(starts.imag, ends.imag) - slack, np.maximum(starts.imag, ends.imag) + slack
     cells, row = (pieces["row"].astype(np.int64) << 32) + pieces["col"], voting.cell << 32
     near = tuple(
         np.searchsorted(cells, cells + away) for away in (-row - voting.cell, 1 - row + voting.cell, -voting.cell)
     )
-    _join_near(pieces, lines, since, np.arange(lines.size), (left, right, top, bottom), near, gap, stray)
+    _join_near(pieces, lines, since, np.arange(lines.size), (left, right, top, bottom), near, gap, leeway)
 
 
 @kernel
@@ -130,7 +130,7 @@ def _join_near(
     extents: tuple,
     neighbours: tuple,
     gap: float,
-    stray: float,
+    leeway: float,
 ) -> None:
     (left, right, top, bottom), (first_above, past_above, first_beside) = extents, neighbours
     for new in range(pieces.size):
@@ -138,14 +138,14 @@ def _join_near(
             for old in range(np.uint64(begin), np.uint64(stop)):
                 across = (left[old] <= right[new]) & (left[new] <= right[old])
                 if across & (top[old] <= bottom[new]) & (top[new] <= bottom[old]):
-                    _meet(pieces[old], pieces[new], lines, parents, since, gap, stray)
+                    _meet(pieces[old], pieces[new], lines, parents, since, gap, leeway)
     for piece in pieces:
         piece.line = find(parents, piece.line)
 
 
 @inlined
 def _meet(
-    old: Any, new: Any, lines: np.ndarray, parents: np.ndarray, since: np.ndarray, gap: float, stray: float
+    old: Any, new: Any, lines: np.ndarray, parents: np.ndarray, since: np.ndarray, gap: float, leeway: float
 ) -> None:
     now = new.rank, old.rank
     if now < (old.since[0], old.since[1]) and now < (new.since[0], new.since[1]):
@@ -156,10 +156,10 @@ def _meet(
             if since[line, 0] == _NEVER:
                 since[line, 0], since[line, 1] = now
     elif one != other and _alike(lines[one], lines[other]):
-        if _absorb(lines[one], lines[other], gap, stray):
+        if _absorb(lines[one], lines[other], gap, leeway):
             parents[other] = one
         else:
-            _trim(lines[other], lines[one], stray)
+            _trim(lines[other], lines[one], leeway)
 
 
 @kernel
@@ -170,19 +170,19 @@ def _alike(line: Any, other: Any) -> bool:
 
 
 @kernel
-def _trim(line: Any, other: Any, stray: float) -> None:
+def _trim(line: Any, other: Any, leeway: float) -> None:
     """Cut back an end that lies on another line, as where two cells each see a bend in the margin that they share."""
     length = norm(other.end - other.start)
     back = (other.end - other.start).conjugate() * (1 / length)
     start, end = (line.start - other.start) * back, (line.end - other.start) * back
-    if 0 < start.real < length and abs(start.imag) <= stray and not -1 <= end.real <= length + 1:
+    if 0 < start.real < length and abs(start.imag) <= leeway and not -1 <= end.real <= length + 1:
         line.start += (line.end - line.start) * ((min(max(end.real, 0), length) - start.real) / (end - start).real)
-    elif 0 < end.real < length and abs(end.imag) <= stray and not -1 <= start.real <= length + 1:
+    elif 0 < end.real < length and abs(end.imag) <= leeway and not -1 <= start.real <= length + 1:
         line.end += (line.start - line.end) * ((min(max(start.real, 0), length) - end.real) / (start - end).real)
 
 
 @kernel
-def _absorb(line: Any, other: Any, gap: float, stray: float) -> bool:
+def _absorb(line: Any, other: Any, gap: float, leeway: float) -> bool:
     """Make one line of two, if both lie on the line that fits them best and the gap between them is small."""
     span, other_span = line.end - line.start, other.end - other.start
     length, other_length = norm(span), norm(other_span)
@@ -194,7 +194,7 @@ def _absorb(line: Any, other: Any, gap: float, stray: float) -> bool:
     a, b = (line.start - centre) * back, (line.end - centre) * back
     c, d = (other.start - centre) * back, (other.end - centre) * back
     first, last = min(a.real, b.real, c.real, d.real), max(a.real, b.real, c.real, d.real)
-    if max(abs(a.imag), abs(b.imag), abs(c.imag), abs(d.imag)) > stray or last - first > length + other_length + gap:
+    if max(abs(a.imag), abs(b.imag), abs(c.imag), abs(d.imag)) > leeway or last - first > length + other_length + gap:
         return False
     line.start, line.end = centre + along * first, centre + along * last
     line.support, line.row = line.support + other.support, max(line.row, other.row)

@@ -12,7 +12,7 @@ from tilestream.methods.blur import blur, blur_radius
 ALONG, ACROSS = 9, 4
 """How far an edge is followed each way to see that it is straight, and crossed to see that it is no stripe."""
 NEAR = 10.0
-"""The sigma of the surroundings in which edges at right angles are sought."""
+"""The sigma of the surroundings that are searched for edges at right angles."""
 PATCH = 4
 """They are summed in squares of this side, fixed to the scene."""
 MIN_CROSSING = 0.3
@@ -37,16 +37,16 @@ def wall_weights(slopes: np.ndarray, valid: np.ndarray, ridges: np.ndarray, corn
     # Patches beyond the arrays are empty, and must count as such rather than be left out.
     reach = blur_radius(NEAR / PATCH)
     everywhere = np.ones((patches.shape[1] + 2 * reach, patches.shape[2] + 2 * reach), bool)
-    grain = np.stack(
+    orientations = np.stack(
         [blur(np.pad(one, reach), everywhere, NEAR / PATCH)[reach:-reach, reach:-reach] for one in patches]
     )
     weights = np.zeros(valid.shape, np.float32)
-    _weigh(field, grain, shift, ridges, weights)
+    _weigh(field, orientations, shift, ridges, weights)
     return weights
 
 
 def leaf_weights(red: np.ndarray, green: np.ndarray, blue: np.ndarray) -> np.ndarray:
-    """1 where there is no excess of green, and about a half on leaves. The colours are balanced 8-bit levels."""
+    """1 where there is no excess green (ExG), and about a half on leaves. The colours are balanced 8-bit levels."""
     excess = np.maximum(2 * green - red - blue, 0) / (red + green + blue + 30)
     return 1 / (1 + GREEN * excess)
 
@@ -79,7 +79,7 @@ def _gather(
 
 @kernel
 def _weigh(
-    field: np.ndarray, grain: np.ndarray, shift: tuple[int, int], ridges: np.ndarray, weights: np.ndarray
+    field: np.ndarray, orientations: np.ndarray, shift: tuple[int, int], ridges: np.ndarray, weights: np.ndarray
 ) -> None:
     flat, width = field.reshape(-1), field.shape[1]
     for row in range(ridges.shape[0]):
@@ -94,8 +94,8 @@ def _weigh(
             for step in range(2, ACROSS + 1):
                 fall = max(fall, -_slope(flat, here + _offset(x, y, step, width), x, y))
             band, patch = (row + shift[0]) // PATCH, (col + shift[1]) // PATCH
-            parallel = grain[0, band, patch] * (x * x - y * y) + grain[1, band, patch] * 2 * x * y
-            crossing = max(1 - parallel / max(grain[2, band, patch], 1e-30), MIN_CROSSING)
+            parallel = orientations[0, band, patch] * (x * x - y * y) + orientations[1, band, patch] * 2 * x * y
+            crossing = max(1 - parallel / max(orientations[2, band, patch], 1e-30), MIN_CROSSING)
             straight = along / ((2 * ALONG // 3 + 1) * magnitude)
             stripe = (min(fall, magnitude) / max(fall, magnitude)) ** 8
             weights[row, col] = WALL * straight * crossing * (1 - STRIPE * stripe)

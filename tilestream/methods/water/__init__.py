@@ -1,1 +1,1 @@
-"""Water from its physics: dark in infrared light, and smooth to radar."""
+"""Water detection from its physics: dark in infrared light, and smooth (so dark) to SAR."""

@@ -1,7 +1,7 @@
-"""The levels of water and land in radar, from the cells whose own histograms show both.
+"""The levels of water and land in SAR, from the cells whose own histograms are bimodal.
 
 A river makes no mode in a scene's histogram, but it does in the cells that it crosses. This is the split-based approach
-of Martinis and others (2009). Cells of land alone have no say, so their number does not matter.
+of Martinis and others (2009). Cells of land alone are ignored, so their number does not matter.
 """
 
 from typing import NamedTuple
@@ -34,16 +34,16 @@ def cell_side(sigma: float) -> int:
 def split_cells(levels: np.ndarray, side: int, calibrated: bool) -> Histogram:
     """The codes of the cells that have two classes, in an array that starts at a cell's corner.
 
-    Without calibration the histogram is the only evidence, and so it must be the plainer.
+    Without calibration the histogram is the only evidence, and so it must be more clearly bimodal.
     """
-    contrast, parting = (4, 0.62) if calibrated else (5, 0.72)
-    return count_values(_split_cells(np.ascontiguousarray(levels), side, contrast * STEPS / _BIN, parting))
+    contrast, separability = (4, 0.62) if calibrated else (5, 0.72)
+    return count_values(_split_cells(np.ascontiguousarray(levels), side, contrast * STEPS / _BIN, separability))
 
 
 def agreed_levels(cells: Histogram, ceiling: float) -> Levels | None:
     """The median levels, in dB, of the cells whose dark class is below `ceiling` and among the darkest.
 
-    Other cells part fields from woods, or land from towns.
+    Other cells separate fields from woods, or land from towns.
     """
     darks, contrasts = np.divmod(cells.lows, _CONTRASTS)
     darks = (darks + 0.5) / 2 + FLOOR
@@ -61,7 +61,7 @@ def _median(values: np.ndarray, counts: np.ndarray) -> float:
 
 
 @kernel
-def _split_cells(levels: np.ndarray, side: int, least_contrast: float, least_parting: float) -> np.ndarray:
+def _split_cells(levels: np.ndarray, side: int, min_contrast: float, min_separability: float) -> np.ndarray:
     codes, found = np.empty((levels.shape[0] // side + 1) * (levels.shape[1] // side + 1), np.uint16), 0
     counts, bins = np.empty(_BINS + 1, np.int64), np.arange(_BINS, dtype=np.float64)
     for top in range(0, levels.shape[0], side):
@@ -70,9 +70,9 @@ def _split_cells(levels: np.ndarray, side: int, least_contrast: float, least_par
             for row in range(top, min(top + side, levels.shape[0])):
                 for level in levels[row, left : left + side]:
                     counts[min(level // _BIN, _BINS)] += 1  # The last bin takes nodata.
-            last, low, high, parting = otsu_split(bins, counts[:_BINS])
+            last, low, high, separability = otsu_split(bins, counts[:_BINS])
             dark, pixels, contrast = counts[: last + 1].sum(), counts[:_BINS].sum(), high - low
-            if 0.03 * pixels < dark < 0.97 * pixels and contrast > least_contrast and parting > least_parting:
+            if 0.03 * pixels < dark < 0.97 * pixels and contrast > min_contrast and separability > min_separability:
                 # Land beside water is often damp and dark, so its level is read high in its class.
                 water, land = _bin_of(counts, dark / 2), _bin_of(counts, dark + 0.75 * (pixels - dark))
                 codes[found] = water // 2 * _CONTRASTS + min(land - water, _CONTRASTS - 1)

@@ -1,4 +1,4 @@
-"""What the numbers of an optical scene mean when nothing says so, judged from its histograms."""
+"""Estimating the reflectance scale of an optical scene from its histograms, when no metadata gives it."""
 
 from __future__ import annotations
 
@@ -53,7 +53,7 @@ class BandHistograms(NamedTuple):
         top = self.nir.quantile(0.99)
         floor, dark = (min(band.quantile(share) for band in self[:4]) for share in (1e-4, 0.01))
         green, nir, swir = (band.quantile(0.5) for band in (self.green, self.nir, self.swir))
-        # Cloud, snow and salt are as bright as a sea on Landsat's scale, but are not level in infrared below green.
+        # Cloud, snow and salt are as bright as sea on Landsat's scale, but their infrared is not flat and below green.
         landsat = top > 12_000 or (has_swir and green > nir and swir > 0.92 * nir)
         if landsat and dark > 4800 and floor < 12_000:
             return Calibration(2.75e-5, -0.2) if dark > 6800 else Calibration(2e-5, -0.1)

@@ -14,11 +14,11 @@ _CHANNEL, _LAND, _WHITE = 2, 3, 5
 """The radii of the squares that span a channel, give the level of the land near a shore, and hold no snow."""
 _FAINT, _CLEAR = 1, 2
 _MIN_LENGTH, _MIN_LEAVES = 8, 20
-"""In the 49 pixels round a sure channel: the sum of those marks, and the number that are plants."""
+"""In the 49 pixels around a certain channel: the minimum sum of those marks, and of vegetated pixels."""
 
 
 def reach(metres: float) -> int:
-    """How far away a pixel can bear on the result of `find_water`."""
+    """How far away a pixel can affect the result of `find_water`."""
     return max(2 * _CHANNEL + 1 + _LAND, _breadth(metres))
 
 
@@ -59,7 +59,7 @@ def _open_water(spectra: Spectra, wet: np.ndarray, metres: float) -> np.ndarray:
     if radius:
         sure &= morphology.erode(wet, radius) != 0
     if metres < FINE_METRES:
-        # Kerbs, cars and roofs show through a shadow, while water is even.
+        # Kerbs, cars and roofs show through a shadow, while water is uniform.
         infrared, green = (morphology.dilate(plane, radius) for plane in spectra[:2])
         sure &= green - morphology.erode(spectra.green, radius) < green // 3
         sure &= infrared - morphology.erode(spectra.infrared, radius) < 0.05 * INFRARED_STEPS
@@ -95,7 +95,7 @@ def _unmix(
     land_counts: np.ndarray,
     shares: np.ndarray,
 ) -> None:
-    """Place each pixel beside water between that water's infrared and the nearby land's."""
+    """Linear unmixing: place each pixel beside water between that water's infrared and the nearby land's."""
     zero, one = np.float32(0), np.float32(1)
     for pixel in range(shares.size):
         low, high = np.float32(water[pixel]), np.float32(land_sums[pixel]) / np.float32(land_counts[pixel])

@@ -1,7 +1,7 @@
-"""What each pixel's reflectance says by itself.
+"""Spectral tests for water, on each pixel's reflectance alone.
 
-Water absorbs infrared, the more so the longer the wave, so it is darker there than in green or red. Soil and plants are
-brighter. Snow, shadow and asphalt are the doubtful cases, and the tests are drawn to keep them out.
+Water absorbs infrared, more so at longer wavelengths, so it is darker there than in green or red. Soil and plants are
+brighter. Snow, shadow and asphalt are the ambiguous cases, and the tests are designed to exclude them.
 """
 
 from typing import NamedTuple
@@ -12,22 +12,22 @@ from tilestream.kernels.compiling import inlined, kernel
 
 ROLES = ("blue", "green", "red", "nir", "swir1")
 INFRARED_STEPS, GREEN_STEPS = 1000, 10_000
-"""For a reflectance of 1."""
+"""The stored values for a reflectance of 1."""
 BRIGHTEST = 1300
 """Infrared is capped at this, so that a sum of 49 pixels fits in 16 bits."""
 HAZE = 0.6
 """The light that air scatters in green, as a share of that in blue."""
 
 WET, PLAIN, MIXED, DIM, DARK, LEAFY, WHITE = (np.uint8(1 << bit) for bit in range(7))
-"""It may be open water; it hardly can be anything else; part of it may be water; a channel may run through it; a
-channel may fill much of it; it is covered by plants; it is snow or cloud."""
+"""WET: may be open water. PLAIN: almost certainly is. MIXED: may be partly water. DIM: a channel may run through it.
+DARK: a channel may fill much of it. LEAFY: vegetation. WHITE: snow or cloud."""
 
 
 class Spectra(NamedTuple):
     infrared: np.ndarray
     """Near and short-wave infrared added, which mixes linearly between water and land."""
     green: np.ndarray
-    """Less the haze, which blue betrays, so that a shadow dims it as it dims infrared."""
+    """Haze is estimated from the blue band and subtracted, so that a shadow dims green as it dims infrared."""
     traits: np.ndarray
     """All three are 0 where a pixel is not valid."""
 
@@ -38,9 +38,9 @@ class Spectra(NamedTuple):
 def read_spectra(
     values: np.ndarray, valid: np.ndarray, sources: np.ndarray, gains: np.ndarray, offsets: np.ndarray, blacks: bool
 ) -> Spectra:
-    """Judge (band, row, col) pixels. For each of `ROLES` there is a source band, and its gain and offset.
+    """Test (band, row, col) pixels. For each of `ROLES` there is a source band, and its gain and offset.
 
-    `blacks` says that darkness alone is evidence, as it is not where raw numbers show shadows.
+    `blacks` says that darkness alone is evidence, which it is not if raw numbers show shadows.
     """
     found = Spectra(*(np.empty(valid.shape, dtype) for dtype in (np.uint16, np.uint16, np.uint8)))
     lights = np.empty((len(ROLES), valid.shape[1]), np.float32)
@@ -50,7 +50,7 @@ def read_spectra(
 
 @inlined
 def _is_snow(blue: float, green: float, visible: float, nir: float, swir: float) -> bool:
-    """Or cloud: white and bright into the near infrared. In shadow, snow takes the blue of the sky."""
+    """Snow or cloud: white, and bright into the near infrared. In shadow, snow takes the blue of the sky."""
     white = (green > 0.22) & (nir > 0.2) & (blue > 0.8 * visible) & (nir > 0.6 * green)
     return white | ((blue > 1.2 * green) & (green > 0.13) & (nir > 0.1) & (3 * swir < nir))
 
@@ -99,7 +99,7 @@ def _read(
     greens: np.ndarray,
     traits: np.ndarray,
 ) -> None:
-    # Correction for the air leaves clear water a little below zero, where ratios would mean nothing.
+    # Atmospheric correction leaves clear water a little below zero, where ratios would mean nothing.
     floor, ceiling = np.float32(1 / GREEN_STEPS), np.float32(2)
     for row in range(valid.shape[0]):
         for role in range(sources.size):

@@ -1,8 +1,8 @@
 """Sums of pixels and of their squares that do not depend on the order of adding, for any numbers.
 
 A value is cut into digits of `BITS` bits at fixed binary places, and each place is summed as an integer, with no carry.
-A zone keeps the places from that of its greatest magnitude down: 78 bits or more. When a greater value arrives the
-lowest places are dropped, which leaves what would have been had it come first.
+A zone keeps the places from that of its largest magnitude down: 78 bits or more. When a larger value arrives the lowest
+places are dropped, which gives the same as if it had come first.
 """
 
 from collections.abc import Iterable
@@ -63,7 +63,7 @@ def combine(parts: Sums, starts: np.ndarray) -> Sums:
 
 
 def describe(sums: Sums, pixels: np.ndarray) -> dict[str, np.ndarray]:
-    """The mean, standard deviation, least and greatest as (zone, band). They are NaN for a zone with no pixel."""
+    """The mean, standard deviation, minimum and maximum as (zone, band). They are NaN for a zone with no pixel."""
     count = np.where(pixels > 0, pixels, np.nan)[:, None]
     totals, squares = _carried(sums.totals, 1), _carried(sums.squares, _BASE)
     mean = _dot((one, 1.0) for one in totals) / count
@@ -77,7 +77,7 @@ def describe(sums: Sums, pixels: np.ndarray) -> dict[str, np.ndarray]:
 
 
 def _carried(digits: np.ndarray, unit: float) -> list[np.ndarray]:
-    """The worth of each place, from the lowest, after the carries. `unit` is that of a digit in the highest."""
+    """The value of each place, from the lowest, after the carries. `unit` is that of a digit in the highest."""
     worths, carry = [], 0
     for place in reversed(range(digits.shape[-1])):
         digit = digits[..., place] + carry
@@ -91,8 +91,8 @@ def _is_short(dtype: np.dtype) -> bool:
 
 
 def _top_place(lows: np.ndarray, highs: np.ndarray) -> np.ndarray:
-    greatest = np.maximum(-lows, highs).clip(_BASE**_LOWEST_PLACE)
-    return (np.frexp(greatest)[1] - 1) // BITS
+    magnitude = np.maximum(-lows, highs).clip(_BASE**_LOWEST_PLACE)
+    return (np.frexp(magnitude)[1] - 1) // BITS
 
 
 def _lowered(digits: np.ndarray, drops: np.ndarray) -> np.ndarray:
@@ -113,7 +113,7 @@ def _dot(pairs: Iterable[tuple[np.ndarray, np.ndarray | float]]) -> np.ndarray:
 
 
 def _product_error(this: np.ndarray, that: np.ndarray | float) -> np.ndarray | float:
-    """Dekker's way: halves of 26 bits multiply exactly."""
+    """Dekker's algorithm: halves of 26 bits multiply exactly."""
     if isinstance(that, float):
         return 0.0
     a, b = (one * (2**27 + 1) - (one * (2**27 + 1) - one) for one in (this, that))

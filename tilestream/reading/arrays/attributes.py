@@ -1,7 +1,7 @@
-"""What a labelled array's attributes say of its pixels, and whether the pixels bear that out.
+"""An xarray array's metadata (nodata, scale, band names), checked against its pixels.
 
-xarray carries attributes through arithmetic and selection, so they may describe an earlier array. It does not carry
-`encoding` through arithmetic, which tells an array that is still as it was read.
+xarray keeps attributes through arithmetic and selection, so they may describe an earlier array. It drops `encoding` in
+arithmetic, so an array that still has one is unchanged since it was read.
 """
 
 import re
@@ -42,12 +42,12 @@ def numbers(value: Any) -> list[Any]:
 
 @dataclass(frozen=True)
 class Attributes:
-    """Of an array with at most one dimension beside its rows and columns."""
+    """The metadata of an array with at most one dimension other than rows and columns."""
 
     array: xr.DataArray
     band_dim: Hashable | None
     stored: Cube
-    """Its pixels, with nothing made of them."""
+    """Its raw pixels."""
 
     def cube(self, reading: Reading) -> Cube:
         """The pixels in their true type, with their nodata values and valid range."""
@@ -121,7 +121,7 @@ class Attributes:
         if dtype.kind not in "iu" or not np.isfinite(float(value)) or value != int(value):
             return value
         limits = np.iinfo(dtype)
-        value = limits.max if value == float(limits.max) else value  # A float cannot hold the greatest 64-bit integer.
+        value = limits.max if value == float(limits.max) else value  # A float cannot hold the largest int64.
         return np.array(value, dtype).astype(self._dtype).item() if limits.min <= value <= limits.max else value
 
     @cached_property
@@ -137,7 +137,7 @@ class Attributes:
         return {self._recast(value): key for value, key in stated if value is not None}
 
     def _zero_is_data(self) -> bool:
-        """Whether a nodata value of 0 was that of the bands from which an index or a mask has been worked out."""
+        """Whether a nodata value of 0 is left over from the bands that an index or a mask was computed from."""
         attrs, dtype = self.array.attrs, self._dtype
         stated = attrs.get("_FillValue", attrs.get("nodata"))
         retyped = stated.dtype != dtype if isinstance(stated, np.generic) else "_FillValue" not in attrs

@@ -51,7 +51,7 @@ def open_netcdf(path: str, reading: Reading) -> Scene:
     if classic and Path(path).stat().st_size < needed:
         raise TilestreamError(f"{name} is cut short: its variables need {needed:,} bytes.")
     for one in variables:
-        # Bytes have no value to spare for it, and that of floats is beyond the limit for all scenes.
+        # Bytes have no default fill value, and that of floats is already beyond FLOAT_LIMIT.
         if one.dtype.kind in "iu" and one.dtype.itemsize > 1 and "_FillValue" not in one.attrs:
             one.encoding["unwritten"] = [(default_fillvals[one.dtype.str[1:]], "NetCDF's default fill")]
     return replace(open_groups(groups, reading, name, form="NetCDF"), origins=(path,), form="NetCDF")
@@ -132,7 +132,7 @@ def _zarr_group(folder: Folder) -> xr.Dataset:
 
 
 def _with_fill(array: xr.DataArray, stored: zarr.Array) -> xr.DataArray:
-    """`fill_value` stands for what was never written. Format 3 demands one, so there a 0 says nothing."""
+    """`fill_value` marks unwritten chunks. Zarr format 3 requires one, so there a 0 does not mean nodata."""
     fill = stored.metadata.fill_value
     if fill is None or stored.dtype.kind not in "iuf":
         return array

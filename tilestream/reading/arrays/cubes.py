@@ -16,7 +16,7 @@ from tilestream.reading.bands import RGB, Band, named
 from tilestream.reading.gdal.open_files import files_kept_open
 from tilestream.reading.options import Reading
 from tilestream.reading.scene import Scene
-from tilestream.reading.validity import judged, working_dtype
+from tilestream.reading.validity import with_validity, working_dtype
 from tilestream.tiling.raster import Access, Block, Cost, Layout, Raster, StoredBands
 from tilestream.tiling.window import Window
 
@@ -33,7 +33,7 @@ class Cube:
     """The shape that is stored or computed at once; None for an array in memory."""
     name: str = "the array"
     recast: np.dtype | None = None
-    """The type that its integers stand for, as signed ones do for unsigned in classic NetCDF."""
+    """The true type of its integers. Classic NetCDF stores unsigned ones as signed."""
     valid_range: tuple[float, float] | None = None
     remote: bool = False
 
@@ -93,7 +93,7 @@ class ArrayRaster(Raster):
             stored = np.ma.masked_outside(stored, *self.cube.valid_range, copy=False)
         valid = ~np.ma.getmaskarray(stored).any(axis=0) if np.ma.is_masked(stored) else None
         valid = valid if valid is None else np.ascontiguousarray(valid)
-        return judged(np.ma.getdata(stored), [self.cube.fills] * self.count, window, valid)
+        return with_validity(np.ma.getdata(stored), [self.cube.fills] * self.count, window, valid)
 
 
 def open_array(array: Any, reading: Reading) -> Scene:
@@ -137,7 +137,7 @@ def band_axes(shape: tuple[int, ...]) -> tuple[int, int, int]:
 
 
 def as_rgb_if_plain(scene: Scene) -> Scene:
-    """Three nameless bands of bytes are a picture, as GDAL too assumes when it saves them."""
+    """Three unnamed uint8 bands are taken as RGB, as GDAL also assumes when it saves them."""
     plain = scene.raster.count == 3 and scene.raster.dtype == np.uint8 and not any(band.name for band in scene.bands)
     return replace(scene, bands=named(scene.bands, RGB)) if plain else scene
 

@@ -1,4 +1,4 @@
-"""One of xarray's labelled arrays as a scene."""
+"""An xarray DataArray as a scene."""
 
 from dataclasses import replace
 from typing import Any
@@ -48,10 +48,10 @@ def open_labelled(array: xr.DataArray, reading: Reading, name: str = "the array"
 
 
 def _is_bottom_up(place: Place, rows: xr.DataArray | None) -> bool:
-    """NetCDF often runs from south to north, and GDAL and every GIS turn it over."""
+    """NetCDF rows often run from south to north, and GDAL and every GIS flip them."""
     if rows is None or not place.grid.crs:
         return False
-    if place.grid.rotated:  # GDAL writes the rows upwards, but the transform of the picture that it was given.
+    if place.grid.rotated:  # GDAL writes rows bottom-up, but keeps the original image's transform.
         return not in_pixels(rows) and rows.values[0] < rows.values[-1]
     return place.grid.transform.e > 0 and rows.size > 1
 

@@ -29,7 +29,7 @@ def remember(array: xr.DataArray, scene: Scene) -> None:
 
 
 def _signature(array: xr.DataArray) -> tuple[Any, ...]:
-    """Equal for two arrays only if nothing that bears on a result was changed."""
+    """Equal for two arrays only if nothing that affects a result was changed."""
     coords = {
         name: tokenize(one.variable) for name, one in array.coords.items() if name != "band" or one.dtype.kind != "i"
     }
@@ -37,7 +37,7 @@ def _signature(array: xr.DataArray) -> tuple[Any, ...]:
 
 
 def from_xarray(source: xr.DataArray | xr.Dataset | xr.DataTree, reading: Reading) -> Scene:
-    """An array fresh from `open_scene` leads back to its files, so that each task can read its own padded window."""
+    """An unchanged array from `open_scene` is traced to its files, so each task can read its own padded window."""
     if isinstance(source, xr.DataTree):
         return open_groups({node.path: node.to_dataset() for node in source.subtree}, reading, "the tree")
     if isinstance(source, xr.Dataset):
@@ -81,7 +81,7 @@ def _chosen(
     if under in rasters:
         return {lasts[under]: under}
     if reading.variable:
-        # A variable goes by its path, or by any end of it that no other has.
+        # A variable is named by its path, or by any unique suffix of it.
         words = [word.strip("/") for word in reading.variable]
         found = [[word] if word in rasters else [one for one in rasters if one.endswith(f"/{word}")] for word in words]
         wanted = tuple(paths[0] if len(paths) == 1 else word for word, paths in zip(words, found, strict=True))
@@ -91,7 +91,7 @@ def _chosen(
     if bands := eopf.product_bands(rasters):
         return bands
     nearest = {last: path for path, last in lasts.items() if path == f"{under}/{last}".lstrip("/")}
-    if nearest and all(re.fullmatch(r"Band\d+", key) for key in nearest):  # GDAL saves a scene's bands so.
+    if nearest and all(re.fullmatch(r"Band\d+", key) for key in nearest):  # GDAL's band names.
         return dict(sorted(nearest.items(), key=lambda item: int(item[0][4:])))
     if len(nearest) == 1 or (in_memory and len({frozenset(rasters[path].dims) for path in nearest.values()}) == 1):
         return nearest
@@ -104,7 +104,7 @@ def _of_sentinel(band: Band) -> Band:
 
 
 def _set_apart(scene: Scene) -> Scene:
-    """Among bands of light, set apart those of quality, heat and all colours, as in a product's folder."""
+    """Mark quality, thermal and panchromatic bands as `apart` from the spectral ones, as in a product's folder."""
     apart = [band.role in _APART or bool(_QUALITY.fullmatch(band.name)) for band in scene.bands]
     if not any(band.role and not aside for band, aside in zip(scene.bands, apart, strict=True)):
         return scene

@@ -19,11 +19,11 @@ _NAMES = {
 _STANDARD = {"Y": r"(grid_)?latitude|projection_y_.*", "X": r"(grid_)?longitude|projection_x_.*"}
 _DEGREES = {"Y": r"degrees?_?(n|north|s|south)", "X": r"degrees?_?(e|east|w|west)"}
 _PERIODS = {"year", "season", "month", "week", "day", "dayofyear", "date"}
-"""What `groupby` makes of time. Alone, such an axis holds the bands."""
+"""Dimensions that `groupby` makes from time. If it is the only extra axis, such a one holds the bands."""
 
 
 def runs_along(name: Hashable, attrs: Mapping[Hashable, Any]) -> str | None:
-    """The axis, Y or X, of a coordinate: by what CF has it say of itself, or else by its name."""
+    """The axis, Y or X, of a coordinate: from its CF attributes, or else from its name."""
     for axis in _NAMES:
         stated = ("axis", axis), ("standard_name", _STANDARD[axis]), ("units", _DEGREES[axis])
         if any(re.fullmatch(pattern, str(attrs.get(key)), re.I) for key, pattern in stated):
@@ -39,7 +39,7 @@ def is_latitude(coordinate: xr.DataArray) -> bool:
 
 
 def coordinate_of(array: xr.DataArray, dim: Hashable) -> xr.DataArray | None:
-    """The numbers that place a dimension: its own, or else those of another coordinate along it, as lat(row)."""
+    """A dimension's coordinate: its own, or else another one along it, such as lat(row)."""
     along = [one for one in array.coords.values() if one.dims == (dim,) and one.dtype.kind in "iuf"]
     own = [one for one in along if one.name == dim]
     others = [one for one in along if one.name != dim and runs_along(one.name, one.attrs)]

@@ -13,7 +13,7 @@ _CLASSES = re.compile(r"conditions/mask/l2a_classification/r(\d+)m/(scl)")
 
 
 def product_bands(rasters: Mapping[str, xr.DataArray]) -> dict[str, str]:
-    """The path of each band at its finest, in the sensor's order and then SCL. It is empty for any other tree."""
+    """The path of each band at its finest resolution, in sensor order and then SCL. Empty for any other tree."""
     matches = [match for path in rasters if (match := _BAND.fullmatch(path) or _CLASSES.fullmatch(path))]
     finest = {code(one[2]) or "SCL": one[0] for one in sorted(matches, key=lambda one: -int(one[1]))}
     return {band: finest[band] for band in (*ROLES["MSI"], "SCL") if band in finest and set(finest) != {"SCL"}}

@@ -9,13 +9,13 @@ from tilestream.reading.arrays.dimensions import spatial_dims
 from tilestream.reading.arrays.reference import mapping_name
 
 Groups = Mapping[str, xr.Dataset]
-"""By their paths, from "/"."""
+"""Datasets keyed by their paths, from "/"."""
 
 _INHERITED = ("spatial:", "proj:", "proj4", "crs", "spatial_ref", "transform", "spec")
 
 
 def rasters_in(groups: Groups) -> dict[str, xr.DataArray]:
-    """By their paths, with no slash in front. Those with unknown axes count only if there are no others."""
+    """The rasters, by path without a leading slash. Those with unknown axes count only if there are no others."""
     planes = {
         posixpath.join(path, str(key)).lstrip("/"): _in_context(array, path, groups)
         for path, group in groups.items()
@@ -31,7 +31,7 @@ def _in_context(array: xr.DataArray, path: str, groups: Groups) -> xr.DataArray:
     array = array.copy(deep=False)
     for group in (groups[one] for one in line):
         shared = {key: value for key, value in group.attrs.items() if str(key).startswith(_INHERITED)}
-        # An array that states its own CRS or transform does so whole.
+        # An array with its own proj: attributes inherits none of the group's.
         stated = {str(key).partition(":")[0] for key in array.attrs if str(key).startswith("proj:")}
         array.attrs = {key: value for key, value in shared.items() if key.partition(":")[0] not in stated} | array.attrs
         small = {

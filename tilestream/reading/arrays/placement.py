@@ -1,4 +1,4 @@
-"""Where a labelled array lies. Coordinates decide, since slicing leaves a stored transform stale."""
+"""The georeferencing of an xarray array. Coordinates take priority, since slicing leaves a stored transform stale."""
 
 import math
 import re
@@ -165,7 +165,7 @@ def _are_whole(*arrays: Any) -> bool:
 def _spacing(
     coordinate: xr.DataArray | None, centres: np.ndarray | None, step: float, start: float
 ) -> tuple[float, float]:
-    """The stored step and start serve if the centres agree with them, or are absent."""
+    """Pixel size and origin along an axis. The stored ones are used if the centres agree, or are absent."""
     if coordinate is None or centres is None:
         return step, start
     places = np.arange(centres.size) + 0.5
@@ -198,7 +198,7 @@ def _in_pixels(rows: xr.DataArray, cols: xr.DataArray) -> Affine:
 
 
 def _by_meshes(array: xr.DataArray, y: Hashable, x: Hashable, stored: Affine | None, crs: CRS | None) -> Grid | None:
-    """The grid of coordinates that have a value for each pixel, if they lie on one."""
+    """The grid of 2-D coordinates, which have a value for each pixel, if they are regular."""
     meshes = {
         runs_along(name, one.attrs): one
         for name, one in array.coords.items()

@@ -28,7 +28,7 @@ _ALIKE = (
     ("longitude_of_projection_origin", "longitude_of_central_meridian", "straight_vertical_longitude_from_pole"),
     ("scale_factor_at_projection_origin", "scale_factor_at_central_meridian"),
 )
-"""Writers and versions of CF differ on which a projection takes, and PROJ reads the one that it misses as a default."""
+"""Synonyms. Writers and CF versions differ on which a projection uses, and PROJ defaults one that is missing."""
 
 
 def mapping_name(array: xr.DataArray) -> str | None:
@@ -80,7 +80,7 @@ def _statements(array: xr.DataArray) -> Iterator[tuple[str, Any]]:
 
 
 def _parsed(stated: Any) -> CRS:
-    """By PROJ, since GDAL would fetch a text that looks like an address."""
+    """Parse with PROJ, since GDAL would fetch a text that looks like a URL."""
     if isinstance(stated, Mapping) and (
         form := next((key for key in ("wkt", "projjson", "url") if key in stated), None)
     ):

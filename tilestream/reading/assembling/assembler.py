@@ -1,4 +1,4 @@
-"""The one way from a list of parts to a Scene: files of one ground become its bands, and the rest a mosaic."""
+"""Assembling parts into a Scene. Files with the same footprint are stacked as bands, and the rest are mosaicked."""
 
 import re
 from collections.abc import Sequence
@@ -13,7 +13,7 @@ from tilestream.reading.assembling.radiometry import as_stated, on_one_scale
 from tilestream.reading.bands import describe, named
 from tilestream.reading.combined import Mosaic, aligned
 from tilestream.reading.options import Reading
-from tilestream.reading.parts import Part, joined, misfit, same_ground, stack
+from tilestream.reading.parts import Part, joined, mismatch, same_footprint, stack
 from tilestream.reading.products.loose_bands import warn_of_lost_offset
 from tilestream.reading.scene import Scene
 from tilestream.tiling.raster import Block, Raster
@@ -21,7 +21,7 @@ from tilestream.tiling.window import Window
 
 
 def assemble(parts: Sequence[Part], reading: Reading, name: str) -> Scene:
-    groups = _by_ground([part.scene for part in parts if not part.whole])
+    groups = _by_footprint([part.scene for part in parts if not part.whole])
     stacks = [Part(_stack_files(group, name if len(groups) == 1 else group[0].name)) for group in groups]
     if stacks:
         warn_of_lost_offset(stacks[0].scene, reading)
@@ -30,7 +30,7 @@ def assemble(parts: Sequence[Part], reading: Reading, name: str) -> Scene:
 
 
 def _stack_files(scenes: Sequence[Scene], name: str) -> Scene:
-    """Bands of one file each take their names from the part in which the file names differ."""
+    """Stack files as bands. Single-band files are named after the part of the file name that differs."""
     scene = stack(scenes, name)
     if len(scenes) == 1 or len(scene.bands) > len(scenes) or all(band.role for band in scene.bands):
         return scene
@@ -54,7 +54,7 @@ def _mosaic(scenes: Sequence[Scene], name: str, passes: Sequence[str]) -> Scene:
     places = []
     for scene in scenes:
         if not scene.grid.placed:
-            raise misfit(first, scenes[1] if scene is first else scene, "nothing says where they lie")
+            raise mismatch(first, scenes[1] if scene is first else scene, "nothing says where they lie")
         places.append(first.grid.locate(scene.grid) or first.grid.cover(scene.grid.bounds, scene.grid.crs))
     edges = np.array(places)
     _check_overlaps(scenes, edges, passes)
@@ -73,7 +73,7 @@ def _mosaic(scenes: Sequence[Scene], name: str, passes: Sequence[str]) -> Scene:
 
 
 def _clear_where_seen(scene: Scene) -> Raster:
-    """A part's cloud marks must lie on top just where its pixels do. A part with no marks is clear."""
+    """A part's cloud mask, valid only where its pixels are, so that both mosaic alike. No mask means clear."""
     seen = scene.raster.pick([0]).map(_ones, np.uint8)
     return scene.clear.where(seen) if scene.clear else seen
 
@@ -82,14 +82,14 @@ def _ones(block: Block) -> Block:
     return block._replace(values=np.ones((1, *block.window.shape), np.uint8))
 
 
-def _by_ground(scenes: Sequence[Scene]) -> list[list[Scene]]:
-    """Group the scenes that cover the same ground."""
+def _by_footprint(scenes: Sequence[Scene]) -> list[list[Scene]]:
+    """Group the scenes that have the same footprint."""
     groups: list[list[Scene]] = []
     corners = np.empty((len(scenes), 4))
     for scene in scenes:
         bounds, reach = scene.grid.bounds, (scene.grid.bounds[2] - scene.grid.bounds[0]) / 2
         near = np.flatnonzero(abs(corners[: len(groups)] - bounds).max(axis=1, initial=0) <= reach)
-        home = next((groups[n] for n in near if same_ground(groups[n][0].grid, scene.grid)), None)
+        home = next((groups[n] for n in near if same_footprint(groups[n][0].grid, scene.grid)), None)
         if home is None:
             corners[len(groups)] = bounds
             groups.append(home := [])
@@ -100,10 +100,10 @@ def _by_ground(scenes: Sequence[Scene]) -> list[list[Scene]]:
 def _check_bands(first: Scene, other: Scene) -> None:
     roles = [[band.role for band in scene.bands] for scene in (first, other)]
     if len(roles[0]) != len(roles[1]) or any(a and b and a != b for a, b in zip(*roles, strict=True)):
-        raise misfit(first, other, f"one has {describe(first.bands)}; the other has {describe(other.bands)}")
+        raise mismatch(first, other, f"one has {describe(first.bands)}; the other has {describe(other.bands)}")
     palettes = {None if scene.palette is None else scene.palette.tobytes() for scene in (first, other)}
     if len(palettes) > 1:
-        raise misfit(first, other, "their palettes differ")
+        raise mismatch(first, other, "their palettes differ")
 
 
 def _shared_bands(scenes: Sequence[Scene]) -> list[Scene]:
@@ -128,9 +128,9 @@ def _shared_bands(scenes: Sequence[Scene]) -> list[Scene]:
 
 
 def _check_overlaps(scenes: Sequence[Scene], edges: np.ndarray, passes: Sequence[str]) -> None:
-    """Files that mostly coincide were meant as bands or dates; as a mosaic, one would silently hide the other.
+    """Refuse files that mostly overlap. They were meant as bands or dates, and a mosaic would hide one.
 
-    A tile may be delivered in parts, which are of one pass.
+    Parts from the same overpass are exempt, since a satellite tile may be delivered in several.
     """
     areas = (edges[:, 2:] - edges[:, :2]).prod(axis=1)
     for later in range(1, len(scenes)):
@@ -139,4 +139,4 @@ def _check_overlaps(scenes: Sequence[Scene], edges: np.ndarray, passes: Sequence
         if passes[later]:
             shares[np.array(passes[:later]) == passes[later]] = 0
         if shares.max() > 0.9:
-            raise misfit(scenes[shares.argmax()], scenes[later], f"they overlap by {shares.max():.0%}")
+            raise mismatch(scenes[shares.argmax()], scenes[later], f"they overlap by {shares.max():.0%}")

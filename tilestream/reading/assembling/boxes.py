@@ -1,4 +1,4 @@
-"""Cutting a scene to --bbox."""
+"""Cropping a scene to --bbox."""
 
 import re
 from dataclasses import replace
@@ -37,7 +37,7 @@ def boxed(scene: Scene, reading: Reading) -> Scene:
 
 
 def _joined_ends(scene: Scene, windows: list[Window]) -> Scene:
-    """A box that lies at both ends of a grid round the globe. Its longitudes are those nearest to 0."""
+    """Crop to a box that wraps around both ends of a global grid. The longitudes nearest to 0 are used."""
     turn = 360 / scene.grid.resolution[0]
     if scene.grid.rotated or abs(turn - round(turn)) > 0.1:
         raise TilestreamError(

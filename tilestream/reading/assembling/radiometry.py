@@ -1,4 +1,4 @@
-"""Scales and offsets: the user's word on them, and one for all the parts of a mosaic."""
+"""Scales and offsets: applying the user's values, and bringing the parts of a mosaic to a common scale."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -33,7 +33,7 @@ def as_stated(scene: Scene, reading: Reading) -> Scene:
 
 
 def on_one_scale(scenes: Sequence[Scene]) -> Sequence[Scene]:
-    """The parts of a mosaic, so stored that equal ground has equal values in all."""
+    """Rescale the parts of a mosaic, so that equal physical values have equal stored values."""
     scales, offsets = np.array([[(band.scale, band.offset) for band in one.bands] for one in scenes]).transpose(2, 0, 1)
     if (scales == scales[0]).all() and (offsets == offsets[0]).all():
         return scenes
@@ -50,7 +50,7 @@ def on_one_scale(scenes: Sequence[Scene]) -> Sequence[Scene]:
                 scales[row], offsets[row] = (np.where(own, one[row], one[lender]) for one in (scales, offsets))
             else:
                 guess(f"{scene.name} holds floats with no scale, which are taken as the other parts' physical values.")
-    # Whole numbers are kept where the parts differ by whole steps, as Sentinel-2's baselines do.
+    # Integers are kept if the offsets differ by whole steps, as between Sentinel-2's processing baselines.
     shifts = (offsets - offsets.min(axis=0)) / scales
     whole = (scales == scales[0]).all() and (scales > 0).all() and np.allclose(shifts, shifts.round(), 0, 1e-6)
     dtype = np.result_type(*{scene.raster.dtype for scene in scenes})
@@ -83,8 +83,8 @@ class _Rescaled(Raster):
 
     def read(self, window: Window) -> Block:
         block, values = self.parent.read(window), np.empty((self.count, *window.shape), self.dtype)
-        most = np.inf if self.dtype.kind == "f" else np.iinfo(self.dtype.name).max
+        maximum = np.inf if self.dtype.kind == "f" else np.iinfo(self.dtype.name).max
         with np.errstate(over="ignore", invalid="ignore"):  # Nodata may hold anything.
             for plane, stored, gain, bias in zip(values, block.values, self.gains, self.biases, strict=True):
-                plane[:] = np.minimum(stored * gain + bias, most)
+                plane[:] = np.minimum(stored * gain + bias, maximum)
         return block._replace(values=values)

@@ -14,11 +14,11 @@ from tilestream.tiling.raster import Block, Layout, Raster
 from tilestream.tiling.window import Window
 
 WORKING_BYTES = 4 * 10**6
-"""A window is worked through in runs of pixels whose intermediate values take this much, and so stay in the cache."""
+"""A window is processed in runs of pixels whose intermediate values take this much, to fit the CPU cache."""
 
 
 class Calculation(Raster):
-    """It is nodata where the result is no finite number of its type. As uint8 it is a mask."""
+    """An expression's result. It is nodata where that is not finite in its dtype. As uint8 it is a mask."""
 
     def __init__(self, program: Program, sources: Mapping[str, Raster], dtype: DTypeLike) -> None:
         layout = Layout.of_all([raster.layout for raster in sources.values()]).plus(np.dtype(dtype).itemsize + 1)

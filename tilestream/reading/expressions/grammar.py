@@ -1,6 +1,6 @@
-"""From an expression's text to its operations, each after its arguments.
+"""Parsing an expression into operations in postfix order.
 
-From the loosest to the tightest: or, and, not, comparisons, + and -, * / // and %, signs with ~, and **.
+Precedence, from lowest to highest: or, and, not, comparisons, + and -, * / // and %, unary signs and ~, and **.
 """
 
 import math
@@ -43,7 +43,7 @@ _ADVICE = {
 class Name(NamedTuple):
     word: str
     scene: str = ""
-    """What stands before the dot, as in before.nir."""
+    """The name before the dot, as in before.nir."""
     pair: tuple[str, ...] = ()
     """The bands of nd(A, B)."""
 
@@ -67,7 +67,7 @@ class Expression:
 
     @property
     def sees_nodata(self) -> bool:
-        """Whether it asks where the data is missing, so that each band must be judged by itself."""
+        """Whether it tests for nodata, so that each band needs its own validity mask."""
         return any(isinstance(part, Call) and part.operation in ("fill", "valid") for part in self.parts)
 
     @property
@@ -121,7 +121,7 @@ class _Parser:
         return tuple(self.parts)
 
     def expression(self, looser: int = 0) -> None:
-        """Read as far as the operators bind more tightly than `looser`."""
+        """Parse while the operators have a higher precedence than `looser`."""
         with self.nested():
             self.operand()
             middle: list[Part] = []
@@ -139,7 +139,7 @@ class _Parser:
                     raise TilestreamError(f"The expression has over {MAX_OPERATIONS:,} operations, the limit.")
 
     def refuse_bits(self, left: Part, first: _Token, right: list[Part]) -> None:
-        """Elsewhere qa & 8 picks a bit. Here it would pass for a test of qa alone."""
+        """In other tools qa & 8 tests a bit. Here it would be a logical and, so it is refused."""
         if isinstance(left, float) or (first.kind == "number" and not any(isinstance(part, Name) for part in right)):
             raise TilestreamError(
                 "& and | join tests, not numbers. Test a bit with bit(A, 3), or a list with isin(A, 1, 2)."
@@ -178,13 +178,13 @@ class _Parser:
         name = SYNONYMS.get(word.lower(), word.lower())
         if name not in FUNCTIONS:
             raise TilestreamError(f"There is no function '{word:.60}'. {suggestion(name, [*FUNCTIONS, 'nd'])}")
-        count, (_, least, most, _) = 0, FUNCTIONS[name]
+        count, (_, low, high, _) = 0, FUNCTIONS[name]
         while not count or self.took(","):
             self.expression()
             count += 1
         self.expect(")")
-        if not least <= count <= most:
-            wanted = f"{least} to {most:,} arguments" if most == MANY else f"{least} argument{'s' * (least > 1)}"
+        if not low <= count <= high:
+            wanted = f"{low} to {high:,} arguments" if high == MANY else f"{low} argument{'s' * (low > 1)}"
             raise TilestreamError(f"{name} takes {wanted}, not {count:,}.")
         self.parts.append(Call(name, count))
 

@@ -1,4 +1,4 @@
-"""All that an expression can do. Values are float64 or true and false, and NaN stands for nodata."""
+"""The operators and functions of an expression. Values are float64 or boolean, and NaN means nodata."""
 
 from collections.abc import Callable
 from functools import partial, reduce
@@ -11,15 +11,15 @@ MANY = 1000
 
 class Operation(NamedTuple):
     function: Callable[..., Any]
-    least: int = 1
-    most: int = 1
+    min_args: int = 1
+    max_args: int = 1
     """How many arguments it takes."""
     gives: Literal["number", "truth", "choice"] = "number"
     """A choice gives one of its last two arguments."""
 
 
 def _carrying(function: Callable[..., Any], *arguments: Any) -> Any:
-    """Carry nodata through a function that would otherwise lose it."""
+    """Propagate nodata through a function that would otherwise lose it."""
     return _blanked(function(*arguments), *arguments)
 
 
@@ -31,12 +31,12 @@ def _blanked(result: Any, *arguments: Any) -> Any:
 
 
 def _real(function: np.ufunc) -> Operation:
-    # In their own type, true and true would add up to true.
+    # As booleans, true + true would be true.
     return Operation(partial(function, dtype=np.float64), function.nin, function.nin)
 
 
-def _test(function: Callable[..., Any], least: int = 2, most: int = 2) -> Operation:
-    return Operation(partial(_carrying, function), least, most, "truth")
+def _test(function: Callable[..., Any], min_args: int = 2, max_args: int = 2) -> Operation:
+    return Operation(partial(_carrying, function), min_args, max_args, "truth")
 
 
 def _fold(function: np.ufunc, *arguments: Any) -> Any:

@@ -20,7 +20,7 @@ from tilestream.tiling.window import Window
 INDICES = {"ndwi": ("green", "nir"), "mndwi": ("green", "swir1"), "ndvi": ("nir", "red")}
 GREY = 0.298936, 0.587043, 0.114021
 _ELSEWHERE = {"nan": ["nodata"], "null": ["nodata"], "none": ["nodata"], "true": ["1"], "false": ["0"]}
-"""What other calculators' constants are here."""
+"""Equivalents of other calculators' constants."""
 
 
 class Term(NamedTuple):
@@ -57,7 +57,7 @@ class Terms:
             self.programs[name] = [self._term(self._find(name.word))]
 
     def read_from(self, raster: Raster, apart: bool) -> Raster:
-        """The bands together or, so that each keeps its own nodata, apart."""
+        """Read the bands together or, if `apart`, each with its own nodata."""
         if not self.positions:
             return _Unread(raster.shape, 1, np.uint8, Layout(0))
         if not apart or len(self.positions) == 1:
@@ -75,10 +75,10 @@ class Terms:
     def _index(self, pair: Sequence[str]) -> Program:
         program: list[float | Term | Call] = []
         for position in map(self._find, pair):
-            least = _conversion(self.bands[position])[2]
+            minimum = _conversion(self.bands[position])[2]
             program.append(self._term(position))
-            if np.isfinite(least):
-                program += [least, Call("max", 2)]
+            if np.isfinite(minimum):
+                program += [minimum, Call("max", 2)]
         return [*program, Call("normalised", 2)]
 
     def _grey(self) -> Program:
@@ -100,7 +100,7 @@ class Terms:
     def _find(self, word: str) -> int:
         if self._has(word) or word.isdecimal() or role_of(word) == "nir":
             return find(self.bands, word, self.scene)
-        # Beside bands called B2 and B3, b1 would pass for a band that is not there.
+        # If bands are called B2 and B3, b1 could be mistaken for a missing band B1.
         coded = any(code(band.name) for band in self.bands)
         if match := re.fullmatch(r"band[_ ]?([0-9]{1,9})" if coded else r"b(?:and[_ ]?)?([0-9]{1,9})", word, re.I):
             return find(self.bands, match[1], self.scene)
@@ -124,7 +124,7 @@ class Terms:
 
 
 class _Unread(Raster):
-    """It stands for a scene of which an expression names no band."""
+    """A placeholder for a scene of which the expression uses no band."""
 
     def read(self, window: Window) -> Block:
         return Block(np.zeros((1, *window.shape), np.uint8), np.zeros(window.shape, bool), window)

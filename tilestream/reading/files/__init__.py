@@ -1,1 +1,1 @@
-"""Raster and vector files."""
+"""Raster files."""

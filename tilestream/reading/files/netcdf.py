@@ -1,4 +1,4 @@
-"""Telling a NetCDF file that xarray can read, and mending GDAL's reading of one that it cannot reach."""
+"""Detecting NetCDF files that xarray can read, and correcting GDAL's georeferencing of the others."""
 
 import ctypes
 import mmap
@@ -16,7 +16,7 @@ from tilestream.reading.scene import Scene
 
 
 def is_netcdf(path: str) -> bool:
-    """On a disk, under any name. GDAL would ignore its coordinates' units, or take it for plain HDF5."""
+    """Detect a local NetCDF file under any name. GDAL would ignore its coordinates' units, or take it for HDF5."""
     with suppress(OSError, ValueError), Path(path).open("rb") as file:
         start = file.read(2**16)
         if start[:4] in (b"CDF\1", b"CDF\2", b"CDF\5") or Path(path).suffix.lower() in (".nc", ".nc4"):
@@ -26,7 +26,7 @@ def is_netcdf(path: str) -> bool:
 
 
 def open_netcdf_file(path: str) -> Any:
-    """netCDF4 takes only ASCII paths on Windows. Most disks keep such a short name. If not, the file is mapped."""
+    """On Windows netCDF4 needs an ASCII path. Use the 8.3 short name if there is one, or else map the file."""
     from netCDF4 import Dataset
 
     if sys.platform == "win32" and not path.isascii():

@@ -14,7 +14,7 @@ from tilestream.storage.identity import stored_at
 from tilestream.storage.paths import is_remote
 
 MAX_OPENED = 100
-"""Of a larger mosaic only the sources that are VRTs are opened, and the sidecars of the rest go unlisted."""
+"""Above this many sources, only those that are VRTs are opened, and the others' sidecars are not listed."""
 
 
 def files_of(dataset: DatasetReader, path: str) -> tuple[str, ...]:

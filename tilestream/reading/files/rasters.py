@@ -21,7 +21,7 @@ from tilestream.reading.files.provenance import files_of
 from tilestream.reading.gdal.handles import borrowed, new_token, open_dataset, prefetch_sidecars, settings
 from tilestream.reading.options import Reading
 from tilestream.reading.scene import Scene
-from tilestream.reading.validity import judged, working_dtype
+from tilestream.reading.validity import with_validity, working_dtype
 from tilestream.storage.paths import is_remote, short_name
 from tilestream.tiling.raster import Access, Block, Cost, Layout, Raster, StoredBands
 from tilestream.tiling.window import Shape, Window
@@ -39,7 +39,7 @@ class _File:
     storage: Layout
     alpha: int | None
     masked: bool
-    """Whether it has a mask of its own, inside it or beside it."""
+    """Whether it has a GDAL mask band, internal or in a .msk file."""
     direct: bool
     """Whether to read from plain strips only the pixels that are asked for."""
     remote: bool
@@ -48,7 +48,7 @@ class _File:
     def load(self, method: str, indexes: Sequence[int], window: Window) -> np.ndarray:
         """Call a dataset's `read` or `read_masks`."""
         ranges = (window.top, window.bottom), (window.left, window.right)
-        # GDAL repeats a request that is refused, but not one for several ranges, nor one that is cut off.
+        # GDAL retries a refused request, but not a multi-range one, nor one that is cut off.
         pauses = [4, 2, 1, 0.5, 0.2] if self.remote else []
         while True:
             try:
@@ -56,8 +56,8 @@ class _File:
                     return getattr(dataset, method)(list(indexes), window=ranges)
             except RasterioError as error:
                 if not pauses:
-                    doubt = "" if self.remote else ", which may be cut short or damaged"
-                    raise StoppedError(f"Cannot read {window} of {self.path}{doubt}: {_cause(error)}") from None
+                    hint = "" if self.remote else ", which may be cut short or damaged"
+                    raise StoppedError(f"Cannot read {window} of {self.path}{hint}: {_cause(error)}") from None
             time.sleep(pauses.pop())
 
     def bands(self, method: str, indexes: Sequence[int], dtype: str) -> StoredBands:
@@ -97,7 +97,7 @@ class GdalRaster(Raster):
         valid = np.asarray(self.masks.read(window).values.all(axis=0)) if self.masks else None
         if self.file.alpha:
             stored, valid = stored[:-1], stored[-1] != 0 if valid is None else valid & (stored[-1] != 0)
-        return judged(stored, [channel.fills for channel in self.channels], window, valid)
+        return with_validity(stored, [channel.fills for channel in self.channels], window, valid)
 
 
 def _cause(error: BaseException) -> str:
@@ -116,7 +116,7 @@ def subdatasets(path: str) -> dict[str, str]:
 def open_file(path: str, reading: Reading, fill: float | None = None, *, swath: bool = False) -> Scene:
     """Open a file. `fill` is the nodata value that its kind of product is known to use without saying so.
 
-    A `swath` is one that its product puts on the map, and so reads in small windows.
+    A `swath` is a file that its product will georeference, and so reads in small windows.
     """
     name = short_name(path)
     with settings(path), _open(path) as dataset:
@@ -206,7 +206,7 @@ def _check_length(dataset: DatasetReader, name: str) -> None:
 
 
 def _storage(dataset: DatasetReader) -> tuple[Layout, str | None]:
-    """How its blocks lie, and how they are compressed."""
+    """The file's block layout and compression."""
     if dataset.driver == "VRT" and len(dataset.files) > 1:
         # A VRT's own blocks say nothing of what its sources cost.
         with _open(dataset.files[1]) as source:
@@ -275,7 +275,7 @@ def _bands(dataset: DatasetReader, channels: Sequence[_Channel], nodata_from: Se
     plain = [replace(band, scale_from="the file") if band.scaled else band for band in plain]
     bands = named(plain, [descriptions[n] for n in positions], "its description")
     bands = tuple(_as_sentinel_2(dataset, n + 1, band) for n, band in zip(positions, bands, strict=True))
-    # Writers tag any three bytes as RGB, so colour counts only where the descriptions say nothing.
+    # Writers tag any three byte bands as RGB, so colour tags count only if the descriptions give no role.
     if any(band.role for band in bands):
         return bands
     roles = [colours[n].name if colours[n].name in _COLOURS else None for n in positions]

@@ -34,7 +34,7 @@ _SETTINGS = {
     "GDAL_PNG_WHOLE_IMAGE_OPTIM": "NO",
 }
 _NETWORK = {
-    # With 16 MB, readers push out the pieces that neighbouring blocks share, and GDAL then fetches megabytes for each.
+    # With 16 MB, readers evict the ranges that neighbouring blocks share, and GDAL then refetches megabytes for each.
     "CPL_VSIL_CURL_CACHE_SIZE": str(48 * 2**20),
     "GDAL_HTTP_MAX_RETRY": "6",
     "GDAL_HTTP_RETRY_DELAY": "0.2",
@@ -51,7 +51,7 @@ _epochs = [""]
 
 @contextmanager
 def settings(path: str, **more: str) -> Iterator[None]:
-    # A VRT on the disk may name files that are not, and these settings do a local file no harm.
+    # A local VRT may refer to remote files, and these settings do not harm a local file.
     defaults = _NETWORK | _remote_settings()
     if is_remote(path) and not re.match("/vsi(zip|tar)/", path):
         # Sidecar masks and world files are then asked for by name, with no listing of what may be a vast bucket.
@@ -84,7 +84,7 @@ def open_dataset(path: str) -> DatasetReader:
 
 
 def prefetch_sidecars(path: str) -> None:
-    """Ask at once for a remote TIFF and for each sidecar that it may have. GDAL would wait for each answer in turn."""
+    """Request a remote TIFF and all its possible sidecars in parallel. GDAL would ask for them one by one."""
 
     def look_up(name: str) -> None:
         with settings(path):
@@ -96,13 +96,13 @@ def prefetch_sidecars(path: str) -> None:
 
 
 def fetch(path: str) -> bytes | None:
-    """A small file's content, local or remote, or None if it cannot be had."""
+    """A small file's content, local or remote, or None if it cannot be read."""
     with settings(path):
         return vsi.read(path)
 
 
 def forget_remote_files() -> None:
-    """Forget what was read of remote files: here now, and in any other process once it reads what is opened next."""
+    """Clear GDAL's cache of remote files: now in this process, and in others when they next read a new file."""
     _catch_up(uuid.uuid4().hex)
 
 
@@ -114,13 +114,13 @@ def _catch_up(epoch: str) -> None:
     with _lock:
         if epoch not in _epochs:
             _epochs[:] = [*_epochs[-64:], epoch]
-            with settings(""):  # GDAL settles the size of that cache when it is first touched.
+            with settings(""):  # GDAL fixes the size of that cache on first use.
                 vsi.forget()
 
 
 @contextmanager
 def borrowed(path: str, token: str, **more: str) -> Iterator[DatasetReader]:
-    """An open dataset for this thread alone. `token` tells apart two files that had the same path in turn."""
+    """An open dataset for this thread alone. `token` distinguishes files that had the same path at different times."""
     _catch_up(token.partition("/")[0])
     with files_kept_open(), settings(path, **more):
         dataset = take_idle(token) or open_dataset(path)
@@ -134,7 +134,7 @@ def borrowed(path: str, token: str, **more: str) -> Iterator[DatasetReader]:
 
 @contextmanager
 def reading_within(cache_bytes: int, scheduler: Scheduler) -> Iterator[Guard]:
-    """Limit this process's cache for a run, and close the files afterwards. Give the same limit for its tasks."""
+    """Limit GDAL's cache for a run, and close the files afterwards. Yields a context that does so for a task."""
     try:
         with _in_task(cache_bytes):
             yield partial(_in_task, cache_bytes)

@@ -32,7 +32,7 @@ def leave_idle(token: str, dataset: Any) -> None:
 
 
 def close_when_idle(manager: Any) -> None:
-    """Treat one of xarray's file managers, which opens its file again when it must, like GDAL's datasets."""
+    """Close one of xarray's file managers along with GDAL's idle datasets. It reopens its file when needed."""
     with _lock:
         _managed.add(manager)
 

@@ -1,4 +1,4 @@
-"""Plain files wherever GDAL reaches them: on a disk, in an archive, at a URL or in a bucket.
+"""Reading plain files through GDAL's virtual file systems: on a disk, in an archive, at a URL or in a bucket.
 
 rasterio does not wrap these few functions of GDAL's, so they are called in the library that it has loaded.
 """
@@ -12,7 +12,7 @@ from typing import Any
 import rasterio
 import rasterio.crs
 
-from tilestream.storage.paths import is_clutter
+from tilestream.storage.paths import is_system_file
 
 MAX_BYTES = 200 * 10**6
 _SYSTEMS = {"s3": "/vsis3/", "gs": "/vsigs/", "az": "/vsiaz/"}
@@ -29,7 +29,7 @@ def gdal_name(path: str) -> str:
 
 
 def read(path: str) -> bytes | None:
-    """A small file's content, or None if it cannot be had."""
+    """A small file's content, or None if it cannot be read."""
     content, size = ctypes.c_void_p(), ctypes.c_uint64()
     arguments = None, gdal_name(path).encode(), ctypes.byref(content), ctypes.byref(size), ctypes.c_int64(MAX_BYTES)
     if not _function("VSIIngestFile", ctypes.c_int)(*arguments):
@@ -43,7 +43,7 @@ def read(path: str) -> bytes | None:
 def walk(folder: str) -> list[str]:
     """The files under a folder, by their names within it."""
     names = _strings(_function("VSIReadDirRecursive", _Texts)(gdal_name(folder).encode()))
-    return sorted(name for name in names if not name.endswith("/") and not any(map(is_clutter, name.split("/"))))
+    return sorted(name for name in names if not name.endswith("/") and not any(map(is_system_file, name.split("/"))))
 
 
 def version(path: str) -> list[str]:

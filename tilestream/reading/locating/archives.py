@@ -16,13 +16,13 @@ from tilestream.reading.gdal import vsi
 from tilestream.reading.gdal.handles import settings
 from tilestream.reading.scene import Scene
 from tilestream.storage.folder import Folder
-from tilestream.storage.paths import is_clutter, is_remote, plain_path, short_name, system_path
+from tilestream.storage.paths import is_remote, is_system_file, plain_path, short_name, system_path
 from tilestream.tiling.raster import Block, Raster
 from tilestream.tiling.window import Window
 
 SUFFIXES = (".zip", ".tar", ".tar.gz", ".tgz", ".tar.bz2", ".tar.xz")
 MAX_DEFLATED = 64 * 10**6
-"""Each step back in a compressed member inflates much of it again, so a larger one is unpacked."""
+"""Each backward seek in a compressed member decompresses much of it again, so a larger one is unpacked."""
 MIN_ROOM, MAX_RATIO, MAX_FILES = 10**9, 20, 200_000
 _NEEDS_A_DISK = re.compile(r"\.nc4?$|\.zarray$|zarr\.json$", re.I)
 
@@ -36,7 +36,7 @@ class Archive:
     scratch: Folder | None = None
 
     def holding(self, scene: Scene) -> Scene:
-        """The scene, with this archive as the origin of what was unpacked, which lasts as long as it is read."""
+        """The scene with this archive as its origin. Unpacked files are kept for as long as the scene exists."""
         if self.scratch is None:
             return scene
         origins = [one for one in scene.origins if not (isinstance(one, str) and plain_path(one).startswith(self.root))]
@@ -97,9 +97,9 @@ def _worth_unpacking(path: str) -> bool:
 
 
 def _is_plain(name: str) -> bool:
-    """Whether a member's name stays inside the archive's folder, and is no clutter."""
+    """Whether a member's name stays inside the archive's folder, and is not a system file."""
     path = PureWindowsPath(name)
-    return not path.anchor and ".." not in path.parts and not any(map(is_clutter, path.parts))
+    return not path.anchor and ".." not in path.parts and not any(map(is_system_file, path.parts))
 
 
 def _unpack(path: str, folder: Folder) -> None:
@@ -118,7 +118,7 @@ def _unpack(path: str, folder: Folder) -> None:
 
 
 def _members(path: str) -> Iterator[tuple[str, int, IO[bytes]]]:
-    """The plain files alone: a link could lead out of the scratch folder."""
+    """Regular files only: a link could lead out of the scratch folder."""
     if _is_zip(path):
         with zipfile.ZipFile(path) as archive:
             for entry in archive.infolist():

@@ -10,7 +10,7 @@ from tilestream.reading.gdal.handles import fetch, settings
 from tilestream.reading.locating.archives import SUFFIXES, is_archive
 from tilestream.storage.folder import Folder
 from tilestream.storage.identity import stored_at
-from tilestream.storage.paths import beside, is_clutter, is_remote, local_path, matching, short_name, system_path
+from tilestream.storage.paths import beside, is_remote, is_system_file, local_path, matching, short_name, system_path
 
 RASTERS = {".tif", ".tiff", ".jp2", ".png", ".jpg", ".jpeg", ".img", ".bil", ".bip", ".bsq", ".dat", ".nc", ".hgt"}
 SIDECARS = {".xml", ".txt", ".json", ".hdr", ".ovr", ".msk", ".prj", ".tfw", ".pgw", ".jgw", ".wld"}
@@ -58,7 +58,7 @@ def listing_of(path: str, alone: bool) -> Listing | None:
     if re.match(r"s3://|gs://|az://|/vsi(?!curl)", path) and path.upper().endswith(("/", ".SAFE")):
         root = path.rstrip("/")
         names = Folder(root).names() if path.startswith("s3://") else []
-        if not any(suffix_of(name) in RASTERS for name in names):  # Only then is all that lies below listed.
+        if not any(suffix_of(name) in RASTERS for name in names):  # Only then list recursively.
             with settings(path):
                 names = vsi.walk(root)
         return Listing(path, [f"{root}/{name}" for name in names], [f"{root}/{one}" for one in names if "/" not in one])
@@ -70,14 +70,14 @@ def listing_of(path: str, alone: bool) -> Listing | None:
         return None
     folder = Folder.at(folder).path
     found = [
-        one for one in sorted(folder.rglob(f"{start}*")) if _is_shown(one.name) and not is_clutter(one.parent.name)
+        one for one in sorted(folder.rglob(f"{start}*")) if _is_shown(one.name) and not is_system_file(one.parent.name)
     ]
     top = [one for one in found if one.parent == folder and not match]
     return Listing(folder.name, list(map(system_path, found)), list(map(system_path, top)))
 
 
 def _is_shown(name: str) -> bool:
-    return name[0] != "." and not is_clutter(name)
+    return name[0] != "." and not is_system_file(name)
 
 
 def _named_in(path: str, start: str) -> Listing | None:

@@ -1,4 +1,4 @@
-"""From what the user typed to the files that are there."""
+"""Resolving the user's paths to files and folders."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,7 +12,7 @@ from tilestream.storage.paths import short_name
 class Located:
     name: str
     files: list[str]
-    """Those that were named themselves."""
+    """Files that were named directly."""
     folders: list[Listing]
     archives: list[Archive]
     """Their content is among the folders."""

@@ -1,4 +1,4 @@
-"""The products that are known. A new one is a file with a function `find`, and a word here."""
+"""The supported products. To add one, write a module with a function `find`, and list it here."""
 
 from collections.abc import Sequence
 from dataclasses import replace

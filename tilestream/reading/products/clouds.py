@@ -1,4 +1,4 @@
-"""Cloud marks from a quality band."""
+"""Cloud masks from a quality band."""
 
 from collections.abc import Callable
 from functools import partial
@@ -8,11 +8,11 @@ import numpy as np
 from tilestream.tiling.raster import Block, Raster
 
 Decoder = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
-"""From (band, row, col) flags to where it is cloudy, and where the ground was in view at all."""
+"""Decodes (band, row, col) flags into two masks: cloudy, and observed."""
 
 
 def clear_in(flags: Raster, decode: Decoder) -> Raster:
-    """1 where it is clear, 0 under cloud or its shadow, and nodata where the ground was not in view."""
+    """1 where it is clear, 0 under cloud or cloud shadow, and nodata where nothing was observed."""
     return flags.map(partial(_clear, decode), np.uint8, spare=6)
 
 

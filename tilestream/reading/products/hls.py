@@ -1,4 +1,4 @@
-"""Harmonized Landsat and Sentinel-2, version 2: a GeoTIFF a band, on Sentinel-2's tiles."""
+"""Harmonized Landsat and Sentinel-2 (HLS), version 2: one GeoTIFF per band, on Sentinel-2's tiles."""
 
 import re
 from collections.abc import Iterator

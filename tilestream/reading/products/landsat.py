@@ -1,4 +1,4 @@
-"""Landsat 4 to 9, levels 1 and 2: a GeoTIFF a band, with the gains in a file called MTL."""
+"""Landsat 4 to 9, levels 1 and 2: one GeoTIFF per band, with the gains in an MTL file."""
 
 import re
 from collections.abc import Iterator
@@ -74,8 +74,8 @@ def collection_2(flags: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _collection_1(flags: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    return (flags[0] & 0b10000 != 0) | (flags[0] >> 7 & 3 == 3), flags[0] & 1 == 0  # cloud, or sure shadow
+    return (flags[0] & 0b10000 != 0) | (flags[0] >> 7 & 3 == 3), flags[0] & 1 == 0  # cloud, or certain shadow
 
 
 def _earlier(flags: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    return flags[0] >> 14 == 3, flags[0] & 1 == 0  # sure cloud
+    return flags[0] >> 14 == 3, flags[0] & 1 == 0  # high-confidence cloud

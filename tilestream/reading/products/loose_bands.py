@@ -1,4 +1,4 @@
-"""A product's bands that come without it: among other files, in a VRT, a stack or a Dataset."""
+"""A product's bands outside their product: among other files, or in a VRT, a stack or a Dataset."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -29,7 +29,7 @@ def single_bands(products: Sequence[Product]) -> dict[str, Product]:
 
 
 def warn_of_lost_offset(scene: Scene, reading: Reading) -> None:
-    """Stacking a product's files leaves its offset behind, and an index is then wrong."""
+    """A stack of a product's files loses the product's offset, which makes indices wrong."""
     if reading.band_offset or scene.raster.dtype != "uint16" or any(band.scaled for band in scene.bands):
         return
     sources = [one for one in scene.origins if isinstance(one, str) and not is_remote(one)]
@@ -49,7 +49,7 @@ def warn_of_lost_offset(scene: Scene, reading: Reading) -> None:
 
 
 def with_clouds(scene: Scene) -> Scene:
-    """The scene with the cloud marks of a quality band that is set apart in it."""
+    """Add a cloud mask to a scene that has a quality band."""
     known = (n for n, band in enumerate(scene.bands) if band.apart and band.name.lower() in stac.QUALITY)
     if scene.clear or (number := next(known, None)) is None:
         return scene

@@ -1,4 +1,4 @@
-"""From a product's description to a scene."""
+"""Opening a described product as a scene."""
 
 from collections import Counter
 from collections.abc import Iterable, Sequence
@@ -73,7 +73,7 @@ def _open(path: str, fill: float | None, reading: Reading, swath: bool = False) 
 
 
 def _all_bands(product: Product, member: Member, file: Opened) -> list[Member]:
-    """A file of which nothing is known but its name stands for all the bands that it has."""
+    """Expand a member with no known role into all the bands of its file."""
     alone = sum(one.path == member.path for one in product.members) == 1
     if isinstance(file, TilestreamError) or len(file.bands) == 1 or member.band.role or not alone:
         return [member]
@@ -90,22 +90,22 @@ def _band(product: Product, member: Member, file: Opened, reading: Reading) -> O
     if member.position >= len(file.bands):
         return TilestreamError(f"{file.name} lacks the band {member.band.name} that {product.name} lists in it.")
     own, band, floats = file.bands[member.position], member.band, file.raster.dtype.kind == "f"
-    band, doubt = replace(band, nodata=own.nodata, nodata_from=own.nodata_from or band.nodata_from), member.doubt
+    band, caveat = replace(band, nodata=own.nodata, nodata_from=own.nodata_from or band.nodata_from), member.caveat
     if own.scaled and not member.binding:
-        doubt = (
+        caveat = (
             "has files that state a scale and no offset, which is believed" if band.offset and not own.offset else ""
         )
         band = replace(band, scale=own.scale, offset=own.offset, scale_from=own.scale_from)
     elif floats and not member.binding:
-        doubt = "holds floats, which are taken to have their scale and offset applied" if band.offset else ""
+        caveat = "holds floats, which are taken to have their scale and offset applied" if band.offset else ""
         band = replace(band, scale=1.0, offset=0.0, scale_from="", quantity="")
-    if doubt and reading.band_offset is None:
-        guess(f"{product.name} {doubt}. Settle it with --band-scale and --band-offset.")
+    if caveat and reading.band_offset is None:
+        guess(f"{product.name} {caveat}. Settle it with --band-scale and --band-offset.")
     return replace(file, raster=file.raster.pick([member.position]), bands=(band,), palette=None)
 
 
 def _grid(scenes: Sequence[Scene]) -> Grid:
-    """The finest grid of the bands that are not set apart, and of those the one that most of them share."""
+    """The finest grid of the main bands. If there are several, the one that most of them share."""
     uses = Counter((scene.grid.shape, scene.grid.transform) for scene in scenes)
 
     def rank(scene: Scene) -> tuple[float, ...]:
@@ -133,7 +133,7 @@ def _onto(part: Opened, grid: Grid) -> Raster:
 
 
 def _marks(quality: Quality, flags: Opened, grid: Grid, reading: Reading) -> Scene | None:
-    """Where the ground is clear. Only --mask-clouds cannot do without it."""
+    """The cloud mask. An unreadable one is an error only with --mask-clouds."""
     if isinstance(placed := _onto(flags, grid), _Unreadable):
         if reading.mask_clouds:
             raise TilestreamError(f"--mask-clouds needs {quality.name}. {placed.cause}")
@@ -145,7 +145,7 @@ def _marks(quality: Quality, flags: Opened, grid: Grid, reading: Reading) -> Sce
 
 class _Unreadable(Raster):
     def __init__(self, shape: Shape, cause: str) -> None:
-        # Nothing that is slow is read for the report's sake alone.
+        # Marked as slow, so that the report does not read it.
         super().__init__(shape, 1, np.uint8, Layout(0, access=Access.SLOW))
         self.cause = cause
 
@@ -158,36 +158,36 @@ def _with_dark_zeros(part: Opened, scenes: Sequence[Scene], marks: Scene | None)
         return part
     others = [one for one in scenes if one is not part and not one.bands[0].apart]
     others.sort(key=lambda one: (one.grid.shape != part.grid.shape, one.bands[0].role not in ("green", "red")))
-    witnesses = [OptionalBands(_onto(one, part.grid)) for one in others[:2]]
+    references = [OptionalBands(_onto(one, part.grid)) for one in others[:2]]
     seen = OptionalBands(_onto(marks, part.grid)) if marks else None
-    return replace(part, raster=_DarkZeros(part.raster, witnesses, seen)) if witnesses else part
+    return replace(part, raster=_DarkZeros(part.raster, references, seen)) if references else part
 
 
 class _DarkZeros(Raster):
-    """A band whose zeros count where another band has data, unless the quality band says that nothing was seen."""
+    """A band whose zeros are valid where another band has data, unless the quality band marks them as fill."""
 
-    def __init__(self, band: Raster, witnesses: Sequence[Raster], seen: Raster | None) -> None:
-        more = max(one.layout.pixel_bytes for one in (*witnesses, seen) if one)
+    def __init__(self, band: Raster, references: Sequence[Raster], seen: Raster | None) -> None:
+        more = max(one.layout.pixel_bytes for one in (*references, seen) if one)
         super().__init__(band.shape, 1, band.dtype, band.layout.plus(more + 2))
-        self.band, self.witnesses, self.seen = band, witnesses, seen
+        self.band, self.references, self.seen = band, references, seen
 
     def read(self, window: Window) -> Block:
         block = self.band.read(window)
         if block.valid.all():
             return block
-        doubtful = block.values[0] == 0
+        zeros = block.values[0] == 0
         if self.seen:
-            doubtful &= self.seen.read(window).valid
+            zeros &= self.seen.read(window).valid
         valid = block.valid.copy()
-        for witness in self.witnesses:
-            if (doubtful & ~valid).any():
-                valid |= doubtful & witness.read(window).valid
+        for reference in self.references:
+            if (zeros & ~valid).any():
+                valid |= zeros & reference.read(window).valid
         return block if np.array_equal(valid, block.valid) or self._blank else block._replace(valid=valid)
 
     @cached_property
     def _blank(self) -> bool:
-        """A file of nothing but zeros shows no dark ground."""
-        return 0 in empty_bands(Stack([self.band, *self.witnesses]))
+        """Whether the file is all zeros, which then are nodata and not dark ground."""
+        return 0 in empty_bands(Stack([self.band, *self.references]))
 
     def parts(self, window: Window) -> Iterable[tuple[Raster, Window]]:
         yield self.band, window  # The others are read only for a window with zeros.

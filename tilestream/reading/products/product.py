@@ -1,4 +1,4 @@
-"""What a product's own file says of it, before any raster is opened. `hls.py` is the pattern."""
+"""The description of a product, made before any raster is opened. `hls.py` is the simplest example."""
 
 import re
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
@@ -18,18 +18,18 @@ SPECIFIED = "the product's specification"
 
 @dataclass(frozen=True)
 class Member:
-    """A band of a product. The file's own scale and nodata, where it has them, come before those given here."""
+    """A band of a product. The file's own scale and nodata, if it has them, override those given here."""
 
     path: str
     band: Band
-    doubt: str = ""
-    """What was guessed of its scale and offset."""
+    caveat: str = ""
+    """A warning, if its scale and offset were guessed."""
     position: int = 0
-    """Its place in the file."""
+    """Its band index in the file."""
     binding: bool = False
-    """Whether its scale was stated for this very file, and so holds whatever the file says."""
+    """Whether its scale was stated for this exact file, and so overrides the file's own."""
     unsure: bool = False
-    """Whether the pixels may show that it lacks Sentinel-2's offset."""
+    """Whether the pixels should be checked for Sentinel-2's BOA offset."""
 
 
 class Quality(NamedTuple):
@@ -44,15 +44,15 @@ class Product:
     kind: str
     members: Sequence[Member]
     files: Sequence[str]
-    """All that were recognised as its own, also those that are never read."""
+    """All the files that belong to it, including those that are never read."""
     quality: Quality | None = None
     metadata: Sequence[object] = ()
     overpass: str = ""
-    """Its day and level, if a pass may come in several products of the same ground."""
+    """Its date and level, if an overpass may come as several overlapping products."""
     dark_zeros: bool = False
     """Whether very dark ground may be stored as 0, which is also its nodata."""
     place: Callable[[Scene], Scene] | None = None
-    """For a swath, what puts it on the map."""
+    """For a swath, the function that georeferences it."""
 
 
 class Named(NamedTuple):

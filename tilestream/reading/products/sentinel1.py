@@ -1,4 +1,4 @@
-"""Sentinel-1 GRD, as a SAFE folder or as flat files: amplitudes along the swath, with control points and gains."""
+"""Sentinel-1 GRD (SAR), as a SAFE folder or flat files: amplitudes, ground control points and calibration tables."""
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
@@ -58,7 +58,7 @@ def _document(delivery: Delivery, path: str, folder: str, stem: str) -> Document
 
 
 def _on_the_map(path: str, annotation: Document | None, tables: Mapping[str, Document | None], scene: Scene) -> Scene:
-    if not scene.grid.transform.is_identity:  # It has been rectified, and keeps only the name.
+    if not scene.grid.transform.is_identity:  # It is already georeferenced, and only its name is the product's.
         return replace(scene, bands=tuple(replace(band, quantity="") for band in scene.bands))
     notes = _parsed(annotation) if annotation else ElementTree.Element("none")
     full = [int(notes.findtext(f".//imageInformation/numberOf{axis}", "0")) for axis in ("Lines", "Samples")]

@@ -1,6 +1,6 @@
 """Sentinel-2, levels 1C and 2A, as a SAFE folder or as flat files.
 
-Reflectance is stored times 10,000 and, since processing baseline 04.00 of 25 January 2022, raised by 1,000.
+Reflectance is stored times 10,000, plus a BOA offset of 1,000 since processing baseline 04.00 of 25 January 2022.
 """
 
 import re
@@ -87,11 +87,11 @@ def _member(path: str, band: Band, source: str, text: str) -> Member:
         return Member(path, reflectance(band, scale, offset_of(baseline[1]), f"the baseline in {source}"))
     baselines, date = _BASELINE.findall(redact(path)), re.search(r"_(\d{8})T", short_name(path))
     offset = offset_of(baselines[-1]) if baselines else -0.1 if date and date[1] >= "20220125" else 0.0
-    # Old dates were processed again with the offset, and some who convert the files take it off.
+    # Old dates were reprocessed with the offset, and some converted files have it removed.
     if (baselines and not offset) or (offset and short_name(path).lower().endswith(".jp2")):
         return Member(path, reflectance(band, scale, offset, f"the {'baseline' if baselines else 'date'} in its name"))
-    doubt = f"has no metadata file to say whether it is raised by 1,000, so its offset is taken to be {offset:g}"
-    return Member(path, reflectance(band, scale, offset, "a guess"), doubt, unsure=True)
+    caveat = f"has no metadata file to say whether it is raised by 1,000, so its offset is taken to be {offset:g}"
+    return Member(path, reflectance(band, scale, offset, "a guess"), caveat, unsure=True)
 
 
 def offset_of(baseline: str) -> float:

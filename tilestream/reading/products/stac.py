@@ -30,7 +30,7 @@ Asset = Mapping[str, Any]
 class Item:
     document: Mapping[str, Any]
     path: str | None
-    """Where it lies, and its relative addresses start."""
+    """Its location, against which relative addresses are resolved."""
 
     @property
     def name(self) -> str:
@@ -42,11 +42,11 @@ class Item:
 
     @property
     def origin(self) -> object:
-        """What a resumed run holds to be unchanged. Its addresses may have been signed afresh."""
+        """What must be unchanged for a run to resume. Its URLs may have been signed again."""
         return self.path or redacted(self.document)
 
     def located(self) -> dict[str, Asset]:
-        """The assets with whole addresses. Copies that were downloaded beside the item stand in for them."""
+        """The assets with absolute addresses. Copies that were downloaded beside the item are used instead."""
         assets = {
             key: one | {"href": _unquoted(self._address(one["href"]))} for key, one in self.document["assets"].items()
         }
@@ -66,7 +66,7 @@ class Item:
         return _unquoted(self._address(found[0])) if len(found) == 1 and not _rasters(self.document["assets"]) else None
 
     def is_here(self) -> bool:
-        """Whether its rasters lie where it does, so that no other host need be asked."""
+        """Whether its rasters are, like the item itself, all local or all remote."""
         return all(is_remote(href) == is_remote(self.path or "") for href in raster_addresses(self.located()))
 
     def _address(self, href: str) -> str:
@@ -127,12 +127,12 @@ def well_formed(item: Item) -> Iterator[None]:
         raise
     except (ValueError, TypeError, LookupError, AttributeError) as error:
         raise TilestreamError(
-            f"The STAC item {item.name} is malformed ({error}). Mend it, or give its rasters without it."
+            f"The STAC item {item.name} is malformed ({error}). Fix it, or give its rasters without it."
         ) from error
 
 
 def assets_as_product(item: Item, assets: Mapping[str, Asset]) -> Product:
-    """An item whose files are of no product that is known by its names."""
+    """A product from an item whose file names match no known product."""
     rasters = _rasters(assets)
     if not rasters:
         raise TilestreamError(
@@ -168,7 +168,7 @@ def raster_addresses(assets: Mapping[str, Asset]) -> list[str]:
 
 
 def informed(product: Product, item: Item) -> Product | None:
-    """A product with what an item states of its files, or None if the item takes them for other bands."""
+    """A product updated with an item's metadata, or None if the item gives its files other band roles."""
     assets = {short_name(one["href"]): one for one in item.document["assets"].values()}
     pairs = [(member, _described(item, assets.get(short_name(member.path), {}))[0]) for member in product.members]
     if any(_disagree(member.band.role, role_of(about.get("common_name", ""))) for member, about in pairs):
@@ -183,14 +183,14 @@ def _disagree(first: str | None, second: str | None) -> bool:
 
 
 def completed(product: Product, listed: Product) -> Product:
-    """A product with those of an item's bands whose files go by names that it does not know."""
+    """A product with the item's other bands added: those whose file names it does not recognise."""
     roles, first = {one.band.role for one in product.members}, product.members[0].band
     paths = {short_name(one.path) for one in product.members}
     more = [one for one in listed.members if short_name(one.path) not in paths and one.band.role not in {None, *roles}]
     like = partial(replace, scale=first.scale, offset=first.offset, scale_from="the rest", quantity=first.quantity)
-    doubt = "has a file of another name with no scale, which is taken to be that of the rest"
+    caveat = "has a file of another name with no scale, which is taken to be that of the rest"
     more = [
-        one if one.band.scaled or one.band.apart else replace(one, band=like(one.band), doubt=doubt) for one in more
+        one if one.band.scaled or one.band.apart else replace(one, band=like(one.band), caveat=caveat) for one in more
     ]
     return replace(product, members=sorted([*product.members, *more], key=lambda one: one.band.apart))
 
@@ -205,7 +205,7 @@ def items_beside(product: Product, delivery: Delivery) -> Iterator[Item]:
 
 
 def _rasters(assets: Mapping[str, Asset]) -> dict[str, Asset]:
-    """The assets to read: GeoTIFFs before their JPEG 2000 twins, and a picture only where there is nothing else."""
+    """The assets to read: GeoTIFFs in preference to JPEG 2000, and a preview only if there is nothing else."""
     kinds = {key: f"{one.get('type')} {short_name(one['href'])}".lower() for key, one in assets.items()}
     tiffs, others = ([key for key in kinds if re.search(word, kinds[key])] for word in ("tif", r"jp2|\.vrt$|\.img$"))
     pictures = {key for key, one in assets.items() if _PICTURES & {key, *(one.get("roles") or ())}}
@@ -214,7 +214,7 @@ def _rasters(assets: Mapping[str, Asset]) -> dict[str, Asset]:
 
 
 def _described(item: Item, asset: Asset) -> list[dict[str, Any]]:
-    """What is said of each band of an asset, with no extension's prefix."""
+    """The metadata of each band of an asset, with extension prefixes removed from the keys."""
     shared = item.properties.get("eo:bands") or []
     lists = [asset.get(key) or [] for key in ("eo:bands", "raster:bands", "bands")]
     bands = []
@@ -232,7 +232,7 @@ def _stated(member: Member, item: Item, about: Mapping[str, Any]) -> Member:
         band = replace(band, nodata=float(about["nodata"]), nodata_from=SOURCE)
     baseline = properties.get("s2:processing_baseline") or properties.get("sentinel:processing_baseline")
     lowered = properties.get("earthsearch:boa_offset_applied", properties.get("sentinel:boa_offset_applied"))
-    spectral, doubt = band.role and not band.apart, ""
+    spectral, caveat = band.role and not band.apart, ""
     if about.keys() & {"scale", "offset"}:
         scale, offset = float(about.get("scale", 1)), float(about.get("offset", 0))
         if not scale or not math.isfinite(scale + offset):
@@ -248,9 +248,9 @@ def _stated(member: Member, item: Item, about: Mapping[str, Any]) -> Member:
     if spectral and lowered and offset:
         offset = 0.0
         if "offset" in about:
-            doubt = "has an item that gives an offset and also says that it is applied, so it is taken to be 0"
+            caveat = "has an item that gives an offset and also says that it is applied, so it is taken to be 0"
     quantity = band.quantity or ("reflectance" if spectral and scale < 1 and band.role not in RADAR else "")
     band = replace(band, scale=scale, offset=offset, scale_from=SOURCE, quantity=quantity)
-    # Many of Earth Search's items deny that the offset is applied when it is.
-    unsure = bool(spectral and lowered is not None and (offset or doubt))
-    return replace(member, band=band, doubt=doubt, binding="scale" in about, unsure=unsure)
+    # Many Earth Search items say that the offset is not applied when it is.
+    unsure = bool(spectral and lowered is not None and (offset or caveat))
+    return replace(member, band=band, caveat=caveat, binding="scale" in about, unsure=unsure)

@@ -1,4 +1,4 @@
-"""A swath put on the map by its control points, through GDAL's thin-plate spline."""
+"""Georeferencing a swath from its ground control points (GCPs), with GDAL's thin-plate spline."""
 
 import math
 from dataclasses import dataclass
@@ -15,7 +15,7 @@ from tilestream.geo.grid import Grid
 from tilestream.tiling.window import Shape, Window
 
 KNOT = 32
-"""The spline is worked out at every so many pixels, and is taken to be straight between."""
+"""The spline is evaluated at this spacing in pixels, and interpolated linearly between."""
 Points = tuple[tuple[float, ...], ...]
 
 
@@ -35,7 +35,7 @@ class Swath:
         x, y = np.array(transform(CRS.from_epsg(4326), crs, points[:, 2], points[:, 3]))
         fit = np.linalg.lstsq(np.column_stack([points[:, :2], np.ones(len(x))]), np.column_stack([x, y]))[0]
         size = float(f"{math.sqrt(abs(np.linalg.det(fit[:2]))):.2g}")
-        # The points may stop short of the corners, which the fit then stands in for.
+        # The points may not reach the corners, so those are estimated from the affine fit.
         corners = np.array([[row, col, 1] for row in (0, shape[0]) for col in (0, shape[1])]) @ fit
         reach = np.vstack([np.column_stack([x, y]), corners]) / size
         (west, south), (east, top) = np.floor(reach.min(axis=0) + 0.01), np.ceil(reach.max(axis=0) - 0.01)
@@ -73,7 +73,7 @@ def _spline(points: Points) -> GCPTransformer:
 
 
 def spread(table: np.ndarray, rows: np.ndarray, cols: np.ndarray, window: Window) -> np.ndarray:
-    """Values at some rows and columns, drawn linearly over a window, and held level beyond the table's ends."""
+    """Bilinear interpolation of a table over a window. Values are constant beyond the table's ends."""
     for axis, knots, wanted in ((1, cols, window[1::2]), (0, rows, window[::2])):
         places = np.interp(np.arange(*wanted), knots, np.arange(len(knots)))
         before = places.astype(int)

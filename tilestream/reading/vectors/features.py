@@ -1,4 +1,4 @@
-"""Vector features, in a file or in memory, from which a task takes those that meet a box."""
+"""Vector features, in a file or in memory, from which a task reads those that intersect a box."""
 
 import json
 from collections.abc import Iterator
@@ -20,7 +20,7 @@ from tilestream.storage.paths import is_remote, local_path, short_name, system_p
 SHAPEFILE_PARTS = (".shx", ".dbf", ".prj", ".cpg")
 BATCH_FEATURES = 8192
 _TYPES = ("Point", "LineString", "LineString", "Polygon", "MultiPoint", "MultiLineString", "MultiPolygon", "Unknown")
-"""By shapely's number."""
+"""Indexed by shapely's type id."""
 
 
 class Found(NamedTuple):
@@ -34,7 +34,7 @@ class Listed(NamedTuple):
     numbers: np.ndarray
     geometries: np.ndarray
     fields: Any
-    """As Arrow's table."""
+    """An Arrow table."""
 
 
 class VectorLayer:
@@ -46,7 +46,7 @@ class VectorLayer:
         self.layer, about = _describe(self.path, layer, field)
         self.crs = CRS.from_user_input(about["crs"]) if about["crs"] else None
         self.geometry = about["geometry_type"].removesuffix(" Z")
-        if about["driver"] == "ESRI Shapefile" and self.geometry in ("Polygon", "LineString"):  # It has no other word.
+        if about["driver"] == "ESRI Shapefile" and self.geometry in ("Polygon", "LineString"):  # It has no multi types.
             self.geometry = f"Multi{self.geometry}"
         if not about["capabilities"]["fast_spatial_filter"]:  # Every window would parse the whole file.
             self.path = _indexed_copy(self.path, self.layer, self.scratch)
@@ -89,10 +89,10 @@ class Geometries:
     geometries: np.ndarray
     crs: CRS | None
     source: Any = None
-    """What has their fields: a GeoDataFrame, GeoJSON's object or a GeoParquet file."""
+    """The source of their attributes: a GeoDataFrame, a GeoJSON object or a GeoParquet file."""
 
     def __reduce__(self) -> tuple[type, tuple]:
-        """Workers have no need of the fields."""
+        """Workers do not need the attributes."""
         return type(self), (self.name, self.geometries, self.crs)
 
     @classmethod
@@ -136,7 +136,7 @@ class Geometries:
 
     @property
     def geometry(self) -> str:
-        """The one type that holds them all."""
+        """The single geometry type that covers them all."""
         import shapely
 
         types = sorted({_TYPES[one] for one in np.unique(shapely.get_type_id(self.geometries)) if one >= 0}, key=len)

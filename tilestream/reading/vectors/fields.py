@@ -1,4 +1,4 @@
-"""The fields of vector features, as Arrow's tables of types that a GeoPackage holds."""
+"""The attribute fields of vector features, as Arrow tables with types that a GeoPackage can hold."""
 
 import json
 from collections.abc import Iterable, Iterator
@@ -6,7 +6,7 @@ from typing import Any
 
 
 def fields_of(source: Any) -> Any:
-    """Those of a local GeoParquet file, a GeoDataFrame or a list of GeoJSON's features. Anything else has none."""
+    """The fields of a local GeoParquet file, a GeoDataFrame or a list of GeoJSON features. Anything else has none."""
     import pyarrow as pa
     from pyarrow import parquet
 
@@ -26,7 +26,7 @@ def fields_of(source: Any) -> Any:
 
 
 def storable(table: Any) -> Any:
-    """With categories spelt out, and as text whatever is no number, text, date or bytes."""
+    """Decode categories, and convert to text anything that is not a number, text, date or bytes."""
     import pyarrow as pa
 
     def stored(column: Any) -> Any:

@@ -1,4 +1,4 @@
-"""A mask, or zones, drawn as vectors, in a file or in memory."""
+"""Masks and zones from vector features, in a file or in memory."""
 
 from pathlib import Path
 from typing import Any
@@ -48,7 +48,7 @@ def open_area(source: Any, grid: Grid, scratch: str | None = None) -> Scene | No
 
 
 def open_zones(source: Any, grid: Grid) -> Scene | None:
-    """A scene whose raster is a `Rasterized` that tells the features apart, or None if the source is no vector."""
+    """A scene of rasterized feature ids, or None if the source is not a vector."""
     layers, files = _opened(source, None)
     if not layers:
         return None
@@ -61,7 +61,7 @@ def open_zones(source: Any, grid: Grid) -> Scene | None:
 
 
 def _opened(source: Any, scratch: str | None) -> tuple[list[Features], tuple[str, ...]]:
-    """The layers that are meant, and the files that hold them."""
+    """The selected layers, and the files that hold them."""
     if not isinstance(source, str):
         held = Geometries.of(source)
         return [held] if held else [], ()

@@ -1,4 +1,4 @@
-"""Vector features as a raster: each window burns the features that it meets."""
+"""Rasterizing vector features, one window at a time."""
 
 from typing import Literal
 
@@ -15,13 +15,13 @@ from tilestream.tiling.raster import Block, Layout, Raster
 from tilestream.tiling.window import Window
 
 VECTOR_SUFFIXES = (".gpkg", ".geojson", ".json", ".shp", ".fgb", ".kml", ".gml")
-Burn = Literal["areas", "outlines", "ids"]
+RasterizeMode = Literal["areas", "outlines", "ids"]
 STEP_METRES = 2000
 """A straight edge bends in another CRS, so a longer one is given more points."""
 
 
 class NoOverlapError(TilestreamError):
-    """The features lie elsewhere."""
+    """The features do not overlap the scene."""
 
 
 class Rasterized(Raster):
@@ -31,16 +31,16 @@ class Rasterized(Raster):
         self,
         source: str | Features,
         grid: Grid,
-        burn: Burn = "areas",
+        mode: RasterizeMode = "areas",
         layer: str | None = None,
         field: str | None = None,
         scratch: str | None = None,
     ) -> None:
         super().__init__(grid.shape, 1, np.int64, Layout(20))
-        self.grid, self.burn, self.field = grid, burn, field
+        self.grid, self.mode, self.field = grid, mode, field
         self.features = features = VectorLayer(source, layer, field, scratch) if isinstance(source, str) else source
         self.bounds, self.crs = features.bounds, features.crs if features.crs and grid.crs else grid.crs
-        # GeoJSON is in degrees by its standard, and is often written in a map's units with no word of it.
+        # The GeoJSON standard requires degrees, but files are often written in projected units without saying so.
         if self.bounds and self.crs and self.crs.is_geographic and max(map(abs, self.bounds)) > 720:
             self.crs = grid.crs
         self.reach = self._reach()
@@ -57,20 +57,20 @@ class Rasterized(Raster):
         west, south, east, north = self.bounds
         margin = 1e-9 * max(map(abs, self.bounds)) + 0.02 * min(self.grid.resolution) * (self.crs == self.grid.crs)
         windows = self.grid.covers((west - margin, south - margin, east + margin, north + margin), self.crs)
-        # A box's outline is carried into another CRS by a few points only.
+        # A box is reprojected from only a few points of its outline.
         return [one.grown(2 + max(one.shape) // 100).overlap(self.frame) for one in windows]
 
     def read(self, window: Window) -> Block:
         geometries, values = self.placed(window)
-        burnt, valid = np.zeros(window.shape, np.int64), np.ones(window.shape, bool)
+        pixels, valid = np.zeros(window.shape, np.int64), np.ones(window.shape, bool)
         if len(geometries):
             shapes = zip(geometries, range(1, len(geometries) + 1), strict=True)
             corner = Affine.translation(window.left, window.top)
             with FILTERS:
                 numbers = rasterize(shapes, window.shape, transform=corner, dtype="int32")
-            burnt = np.append(0, values).astype(np.int64)[numbers]
+            pixels = np.append(0, values).astype(np.int64)[numbers]
             valid = numbers > 0 if self.field else valid
-        return Block(burnt[None], valid if len(geometries) or not self.field else ~valid, window)
+        return Block(pixels[None], valid if len(geometries) or not self.field else ~valid, window)
 
     def placed(self, window: Window) -> tuple[np.ndarray, np.ndarray]:
         """The geometries near a window in (col, row) space, and their values. The file's order decides overlaps."""
@@ -83,7 +83,7 @@ class Rasterized(Raster):
         numbers, order = np.unique(np.concatenate([one.numbers for one in found]), return_index=True)
         geometries = np.concatenate([one.geometries for one in found])[order]
         values = self._values(found, numbers, order)
-        if self.burn == "outlines":
+        if self.mode == "outlines":
             geometries = np.where(shapely.get_dimensions(geometries) == 2, shapely.boundary(geometries), geometries)
         copies = np.column_stack(self._placed(geometries))
         geometries, values = copies.ravel(), values.repeat(copies.shape[1])
@@ -91,7 +91,7 @@ class Rasterized(Raster):
         return geometries[keep], values[keep]
 
     def on_map(self, geometries: np.ndarray) -> np.ndarray:
-        """Some of the features' geometries in the scene's CRS. One that lies beyond what that can show is lost."""
+        """Reproject geometries to the scene's CRS. One outside that CRS's valid area becomes None."""
         import pyproj
         import shapely
 
@@ -104,14 +104,14 @@ class Rasterized(Raster):
 
     def _values(self, found: list[Found], numbers: np.ndarray, order: np.ndarray) -> np.ndarray:
         if not self.field:
-            return numbers + 1 if self.burn == "ids" else np.ones(len(numbers))
+            return numbers + 1 if self.mode == "ids" else np.ones(len(numbers))
         values = np.concatenate([one.values for one in found if one.values is not None])[order]
         if (values[np.isfinite(values)] % 1).any():
             raise TilestreamError(f"The field {self.field} holds fractions, and classes are whole numbers.")
         return values
 
     def _boxes(self, window: Window, margin: float) -> list[Bounds]:
-        """A window's box in the features' CRS, at each turn of the globe where there are features."""
+        """A window's box in the features' CRS, at each shift of 360 degrees where there are features."""
         assert self.bounds
         box = self.grid.crop(window).bounds
         if self.crs == self.grid.crs:
@@ -125,13 +125,13 @@ class Rasterized(Raster):
         return turned(box, self.bounds) if self.crs and self.crs.is_geographic else [box]
 
     def _placed(self, geometries: np.ndarray) -> list[np.ndarray]:
-        """Copies in pixels: one for each turn of the globe at which the features meet the scene."""
+        """The geometries in pixel space: a copy for each shift of 360 degrees at which they overlap the scene."""
         import shapely
 
         assert self.bounds
         copies, degrees = [geometries], bool(self.crs and self.crs.is_geographic)
         if self.crs != self.grid.crs:
-            if degrees and not self.grid.geographic:  # A projection holds for a part of the globe only.
+            if degrees and not self.grid.geographic:  # A projection is valid for only part of the globe.
                 copies = [_clipped(geometries, box) for box in self._boxes(self.frame.grown(2), 0.1)]
             step = STEP_METRES / 111_000 if degrees else STEP_METRES
             copies = [shapely.transform(_with_short_edges(one, step), self._to_map) for one in copies]
@@ -160,7 +160,7 @@ class Rasterized(Raster):
 
 
 def _with_short_edges(geometries: np.ndarray, step: float) -> np.ndarray:
-    """GEOS would drop a loop of a polygon that crosses itself, so such a one is mended first."""
+    """Densify long edges. A self-intersecting polygon is repaired first, or GEOS would drop one of its loops."""
     import shapely
 
     long, fine = shapely.length(geometries) > step, geometries.copy()

@@ -60,10 +60,10 @@ class Calc(Step):
         description="Arithmetic over bands, indices, earlier steps' arrays and other scenes. A test gives a mask.",
     )
     others: Annotated[dict[str, Mask], Paired] = Field(
-        default={}, description="Further scenes by name, such as before=may.tif, which gives before.nir or before.ndvi."
+        default={}, description="Other scenes by name, such as before=may.tif, which gives before.nir or before.ndvi."
     )
     dtype: Stored | None = Field(
-        default=None, description="The result's type; by default bool for a test, and else float32. uint8 is classes."
+        default=None, description="The result's type; by default bool for a test, otherwise float32. uint8 is classes."
     )
 
     @field_validator("expression")
@@ -105,7 +105,7 @@ class Calc(Step):
         }
 
     def _sources(self, earlier: Collection[str]) -> dict[str, list[Name]]:
-        """The expression's names, by where they come from. Another scene or an earlier array hides a band."""
+        """The expression's names, by their source. Another scene or an earlier array shadows a band."""
         known, sources = [*self.others, *earlier], dict[str, list[Name]]()
         for name in parse(self.expression).names:
             if name.scene and name.scene not in known:
@@ -157,7 +157,7 @@ class CalcModel(Model):
         layer = layer_of(self.step._dtype, " ".join(self.step.expression.split()))
         work = partial(_calculate, self._result(scene), layer)
         outcome = yield self.step.calculating(scene).doing(work, ValueSummary.merged, {"calc": layer}, publish=True)
-        if self.step._dtype == "int64" and max(-outcome.summary.least, outcome.summary.greatest) > 2**53:
+        if self.step._dtype == "int64" and max(-outcome.summary.minimum, outcome.summary.maximum) > 2**53:
             warn("The result goes beyond 2^53, where float64 arithmetic rounds the last digits of whole numbers.")
         return StepResult(self, {"expression": layer.description} | outcome.summary.summary(scene, layer))
 
@@ -173,5 +173,5 @@ class CalcModel(Model):
 
 def _calculate(result: Raster, layer: Layer, tile: Window) -> TileResult:
     block = result.read(tile)
-    values, tally = as_stored(block.values[0], block.valid, layer, tile)
-    return TileResult({"calc": values}, tally)
+    values, totals = as_stored(block.values[0], block.valid, layer, tile)
+    return TileResult({"calc": values}, totals)

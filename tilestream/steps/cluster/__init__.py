@@ -1,1 +1,1 @@
-"""Find land-cover clusters from all bands, with no count given."""
+"""Cluster all bands into land-cover classes (unsupervised classification)."""

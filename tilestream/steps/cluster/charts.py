@@ -32,7 +32,7 @@ def tree_chart(tree: list[ClusterNode], labels: np.ndarray, stage: int | None) -
     leaves = [way for way in ways if way[-1] not in inner]
     places = {way[-1]: fmean(n for n, leaf in enumerate(leaves) if way[-1] in leaf) for way in ways}
     stages = Axis("stage", max(map(len, ways)) - 0.6, -0.2, whole=True)
-    note = "A dark branch parts at a valley of the histogram, and a pale one does not. A dot grows with its pixels."
+    note = "A dark branch splits at a valley of the histogram, and a pale one does not. A dot grows with its pixels."
     chart = Chart("The tree of clusters", Axis("", -0.7, len(leaves) - 0.3, labels={}), stages, note)
     for *above, number in ways[1:]:
         across, down = [places[above[-1]], places[number], places[number]], [len(above) - 1] * 2 + [len(above)]

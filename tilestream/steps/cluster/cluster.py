@@ -1,4 +1,4 @@
-"""Land-cover clusters from the multispectral histogram of every pixel."""
+"""Unsupervised classification: land-cover clusters from PCA and the multispectral histogram of all pixels."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ from tilestream.methods.cluster.tree import MAX_CLUSTERS, ClusterNode, TreeCut, 
 from tilestream.methods.majority import MAX_RADIUS
 from tilestream.options.measures import Length
 from tilestream.reading.scene import Scene
-from tilestream.steps.cluster.bands import ground_bands
+from tilestream.steps.cluster.bands import surface_bands
 from tilestream.steps.cluster.charts import spectrum_chart, tree_chart
 from tilestream.steps.cluster.labelling import (
     DIVIDED,
@@ -53,61 +53,61 @@ MAX_SPECTRA = 18
 
 
 class Cluster(Step):
-    """Find the spectral clusters of a scene, numbered from 1 by falling size. It needs no count, seed or sample."""
+    """Find a scene's spectral clusters, numbered from 1, largest first. It needs no cluster count, seed or sample."""
 
     compared_as: ClassVar = "clusters"
 
     form: Form = Field(
         default="full",
-        description="valleys is the paper's hierarchy, which leaves poorly separated covers unassigned. full keeps "
-        "them, and goes on to part covers that have no valley between them. flat climbs once, with no hierarchy.",
+        description="valleys is the paper's hierarchy, which leaves poorly separated classes unassigned. full keeps "
+        "them, and also splits classes with no histogram valley between them. flat finds the peaks once, with no tree.",
     )
     separability: float = Field(
         default=0.15,
         gt=0,
         le=1,
-        description="A cluster stands alone if its border is lower than this share of its peak. More gives more.",
+        description="A cluster is separate if its border is below this share of its peak. Higher gives more clusters.",
     )
     gain: float = Field(
         default=0.015,
         ge=0.0001,
-        description="For full: how much better two Gaussians must describe the scene than one, in nats a pixel, for a "
-        "cluster to be divided. Less gives more clusters.",
+        description="For full: the gain in log-likelihood, in nats per scene pixel, of two Gaussians over one "
+        "that is needed to split a cluster. Lower values give more clusters.",
     )
     min_share: float = Field(
-        default=0.0002, ge=1e-7, le=0.5, description="The least share of the valid pixels that makes a cluster."
+        default=0.0002, ge=1e-7, le=0.5, description="The minimum share of the valid pixels in a cluster."
     )
     detail: int | None = Field(
         default=None,
         ge=4,
         le=FINEST_DETAIL,
-        description="The cells across six standard deviations of a region's first axis. By default the best.",
+        description="Histogram cells across six standard deviations of a region's first axis. By default the best.",
     )
-    dimensions: int = Field(default=4, ge=1, le=MAX_AXES, description="The most principal axes to keep.")
+    dimensions: int = Field(default=4, ge=1, le=MAX_AXES, description="The maximum number of PCA components.")
     axes: Literal["scene", "cluster"] = Field(
-        default="scene", description="Climb on the scene's principal axes, or find them anew inside each cluster."
+        default="scene", description="Use the PCA of the whole scene, or compute it again inside each cluster."
     )
     standardise: bool = Field(
         default=False, description="Divide each band by its standard deviation, for bands in different units."
     )
     refine: bool = Field(
-        default=False, description="Fit a Gaussian to every cluster, all as one mixture, and let it move their borders."
+        default=False, description="Refine the clusters' borders by fitting a Gaussian mixture model to them all."
     )
     keep: float | None = Field(
         default=None,
         gt=0,
         le=1,
-        description="Join clusters that lie intermixed on the ground, while the map keeps this share of what a pixel "
-        "tells of its neighbours. More gives more. A saved model that was fitted with it can be cut anew.",
+        description="Merge spatially mixed clusters while this share of the mutual information between neighbouring "
+        "pixels remains. Higher values give more clusters. It can be changed in a saved model that was fitted with it.",
     )
     smooth: Length[int] = Field(
-        default=0, ge=0, le=MAX_RADIUS, description="Let the pixels within this distance vote on each pixel's cluster."
+        default=0, ge=0, le=MAX_RADIUS, description="The radius of a majority filter on the clusters."
     )
     stage: int | None = Field(
-        default=None, ge=1, description="Cut the tree after this many divisions. A saved model can be cut anew."
+        default=None, ge=1, description="Cut the tree after this many splits. It can be changed in a saved model."
     )
     max_clusters: int | None = Field(
-        default=None, ge=1, description="Join the most alike until this many are left. A saved model can be cut anew."
+        default=None, ge=1, description="Merge similar clusters until this many remain. Adjustable in a saved model."
     )
 
     def array_names(self) -> tuple[str, ...]:
@@ -119,13 +119,13 @@ class Cluster(Step):
     def select(self, scene: Scene) -> Scene:
         if self.band is not None:
             return scene.single(self.band)
-        return scene.subset(self.bands) if self.bands else ground_bands(scene.subset())
+        return scene.subset(self.bands) if self.bands else surface_bands(scene.subset())
 
     def demand(self, scene: Scene) -> Demand:
         bands = scene.raster.count
         survey = [] if BandScales.of_type(scene.raster.dtype, bands) else [RANGE]
-        moments, tally = 16 * (bands + 1) ** 2 + bands * LEVELS // 8, 32 * (bands + 1) * MAX_CLUSTERS
-        summary = max(24 * OCTAVES * bands, moments, CELLS_BYTES, tally)
+        moments, stats = 16 * (bands + 1) ** 2 + bands * LEVELS // 8, 32 * (bands + 1) * MAX_CLUSTERS
+        summary = max(24 * OCTAVES * bands, moments, CELLS_BYTES, stats)
         neighbours = [SPECTRA, NEIGHBOURS] if self.keep else []
         # Every pass holds the levels, and a copy of the valid ones with their indices.
         pixel_bytes = 2 * bands * (1 if scene.raster.dtype in (np.uint8, np.uint16) else 2) + 10
@@ -140,8 +140,8 @@ class Cluster(Step):
         return model
 
     def perform(self, scene: Scene) -> Job[StepResult]:
-        model, levels, sketch = yield from self._learn(scene)
-        return (yield from model.predict_from(scene, levels, sketch))
+        model, levels, cached = yield from self._learn(scene)
+        return (yield from model.predict_from(scene, levels, cached))
 
     def _learn(self, scene: Scene) -> Job[tuple[ClusterModel, Raster, CachedLabels | None]]:
         scales = yield from scene_scales(scene)
@@ -153,8 +153,8 @@ class Cluster(Step):
         cells = (yield from count_cells(CELLS, levels, projection)).in_order()
         rules = SplitRules(self.form, self.separability, self.gain, self.min_share, self.detail, self.axes == "cluster")
         growth = ClusterTree(cells, rules)
-        if cramped := growth.cramped():
-            growth.refine((yield from count_cells(FINER_CELLS, levels, projection, cramped)))
+        if unresolved := growth.unresolved():
+            growth.refine((yield from count_cells(FINER_CELLS, levels, projection, unresolved)))
         if self.keep and self.form == "full":
             growth.halve()
         if self.refine:
@@ -162,10 +162,10 @@ class Cluster(Step):
         tree, charts = growth.tree()
         space = Space.of(scene.bands, scales, projection)
         model = ClusterModel(step=self, space=space, tree=tree, charts=list(map(PackedCellMap.of, charts)))
-        model, sketch = (yield from model.among_neighbours(levels)) if self.keep else (model, None)
+        model, cached = (yield from model.among_neighbours(levels)) if self.keep else (model, None)
         if len(cut(tree, None, None, False, model._joined()).nodes) == 1:
             warn(f"{scene.name} shows no separate covers, so there is one cluster.")
-        return model, levels, sketch
+        return model, levels, cached
 
 
 class ClusterModel(Model):
@@ -177,9 +177,9 @@ class ClusterModel(Model):
     tree: list[ClusterNode] = Field(min_length=1, max_length=2 * MAX_CLUSTERS)
     charts: list[PackedCellMap] = Field(min_length=1, max_length=2)
     joins: list[tuple[int, int, float]] | None = Field(default=None, max_length=MAX_CLUSTERS)
-    """If it was fitted with `keep`: two leaves to join, and the share of the information that is then left, in turn."""
+    """If fitted with `keep`: each merge of two leaves in order, with the share of mutual information that remains."""
     spectra: list[list[float] | None] = Field(default_factory=list)
-    """Once a scene is drawn: the mean in each band of the first clusters, or None for one that the scene lacks."""
+    """Set by `predict`: the mean in each band of the first clusters, or None for one that the scene lacks."""
 
     @model_validator(mode="after")
     def _is_whole(self) -> Self:
@@ -192,7 +192,7 @@ class ClusterModel(Model):
         return self
 
     def cut(self, stage: int | None = None, max_clusters: int | None = None) -> ClusterModel:
-        """The same tree, cut after so many divisions, or to at most so many clusters, or with neither, as grown."""
+        """The same tree, cut after `stage` splits or to at most `max_clusters` clusters. With neither, it is uncut."""
         parameters: dict[str, Any] = self.step.given() | {"stage": stage, "max_clusters": max_clusters}
         return self.model_copy(update={"step": type(self.step)(**parameters), "spectra": []})
 
@@ -228,9 +228,9 @@ class ClusterModel(Model):
     def among_neighbours(self, levels: Raster) -> Job[tuple[ClusterModel, CachedLabels | None]]:
         """The model with its `joins`, and the labels from which they were found."""
         leaves = cut(self.tree, None, MAX_COMPARED, self.step.form == "valleys")
-        labels, pairs = yield from self._finder(levels, leaves).sketch()
+        labels, pairs = yield from self._finder(levels, leaves).cache_labels()
         nodes = leaves.nodes
-        # Too many to compare have been joined by their spectra.
+        # If there were too many leaves to compare, some have already been merged by their spectra.
         found = [(nodes[one - 1], n, 1.0) for n, one in enumerate(leaves.labels.tolist()) if one and n not in nodes]
         found += [(nodes[kept], nodes[gone], round(left, 6)) for kept, gone, left in joins(pairs)]
         model = self.model_copy(update={"joins": found})
@@ -248,12 +248,12 @@ class ClusterModel(Model):
         lookups = [Lookup.of(projection.axes, one.doublings, one.keys, labels[one.nodes]) for one in charts]
         return SpectralLabeller(levels, projection, lookups, len(clusters.nodes))
 
-    def predict_from(self, scene: Scene, levels: Raster, sketch: CachedLabels | None = None) -> Job[StepResult]:
+    def predict_from(self, scene: Scene, levels: Raster, cached: CachedLabels | None = None) -> Job[StepResult]:
         clusters = self.clusters
-        labeller = Labeller(self._finder(levels, clusters), sketch, self.step.smooth, scene.grid)
-        census = yield from labeller.publish(scene)
-        pixels = census.tally.statistics()[0].tolist()
-        if census.unknown > 0.9 * sum(pixels):
+        labeller = Labeller(self._finder(levels, clusters), cached, self.step.smooth, scene.grid)
+        totals = yield from labeller.publish(scene)
+        pixels = totals.stats.statistics()[0].tolist()
+        if totals.unknown > 0.9 * sum(pixels):
             warn(f"Most of {scene.name} is unlike anything that the model saw. Check its units, or fit it anew.")
         summary: dict[str, Any] = {
             "clusters": len(clusters.nodes),
@@ -263,9 +263,9 @@ class ClusterModel(Model):
             "bands": len(self.space.bands),
             "axes": self.space.projection.axes,
             "cells": sum(chart.unpacked().keys.size for chart in self.charts),
-            "pixels_in_new_cells": census.unknown,
+            "pixels_in_new_cells": totals.unknown,
         }
-        means = census.spectra(self.space.scales)[0][:MAX_SPECTRA]
+        means = totals.spectra(self.space.scales)[0][:MAX_SPECTRA]
         spectra = [mean.tolist() if count else None for mean, count in zip(means, pixels[1:], strict=False)]
-        table = cluster_table(self.tree, clusters, census, scene, self.space.scales)
+        table = cluster_table(self.tree, clusters, totals, scene, self.space.scales)
         return StepResult(self.model_copy(update={"spectra": spectra}), summary, {"clusters": table})

@@ -1,4 +1,4 @@
-"""From cells back to pixels: their labels, the labels' neighbours, and the finished map."""
+"""From histogram cells back to pixels: their labels, the labels' neighbours, and the finished map."""
 
 from __future__ import annotations
 
@@ -52,24 +52,24 @@ class SpectralLabeller:
         labels, unknown = np.full(window.pixels, self.layer.nodata, self.layer.dtype), np.zeros(window.pixels, bool)
         valid = block.valid.reshape(-1)
         for batch, keys in self.projection.batches(by_pixel(block), valid):
-            found, strangers = self.lookups[0].label(keys)
+            found, unseen = self.lookups[0].label(keys)
             for finer in self.lookups[1:]:
                 divided = np.flatnonzero(found == DIVIDED)
                 found[divided] = finer.label(keys.take(divided))[0]
             chosen = slice(None) if keys.size == valid[batch].size else valid[batch]
             labels[batch][chosen] = found
-            if strangers.any():
-                unknown[batch][chosen] = strangers
+            if unseen.any():
+                unknown[batch][chosen] = unseen
         return labels.reshape(window.shape), int(np.count_nonzero(unknown.reshape(window.shape)[tile.inside(window)]))
 
-    def sketch(self) -> Job[tuple[ChunkedArray, np.ndarray]]:
+    def cache_labels(self) -> Job[tuple[ChunkedArray, np.ndarray]]:
         """Keep the labels in scratch, and count the pairs of neighbours among them."""
-        labels = (yield SPECTRA.doing(partial(_sketch, self), arrays={"labels": self.layer})).arrays["labels"]
+        labels = (yield SPECTRA.doing(partial(_label_tile, self), arrays={"labels": self.layer})).arrays["labels"]
         outcome = yield NEIGHBOURS.doing(partial(_pairs, labels, self.clusters), np.add)
         return labels, outcome.summary
 
 
-def _sketch(finder: SpectralLabeller, tile: Window) -> TileResult:
+def _label_tile(finder: SpectralLabeller, tile: Window) -> TileResult:
     return TileResult({"labels": finder.labels(finder.levels.read(tile), tile)[0]})
 
 
@@ -79,7 +79,7 @@ def _pairs(labels: ChunkedArray, clusters: int, tile: Window) -> TileResult:
 
 
 class CachedLabels(NamedTuple):
-    """The labels that a fit left, which spare finding them again."""
+    """The labels that a fit saved, so that they need not be computed again."""
 
     array: ChunkedArray
     joined: np.ndarray
@@ -92,46 +92,46 @@ class CachedLabels(NamedTuple):
 class ClusterTotals(NamedTuple):
     """What the labelling finds, for each label from 0."""
 
-    tally: LabelSums
+    stats: LabelSums
     ground: np.ndarray
     """The area in steps of `Ruler.area_step`, where pixels differ in area."""
     unknown: int
     """The pixels in cells that the model never saw."""
 
     def merged(self, other: ClusterTotals) -> ClusterTotals:
-        return ClusterTotals(self.tally.merged(other.tally), self.ground + other.ground, self.unknown + other.unknown)
+        return ClusterTotals(self.stats.merged(other.stats), self.ground + other.ground, self.unknown + other.unknown)
 
     def spectra(self, scales: BandScales) -> tuple[np.ndarray, np.ndarray]:
         """The means and the standard deviations in stored values, as (cluster, band), without the unassigned."""
-        _, means, deviations = self.tally.statistics()
+        _, means, deviations = self.stats.statistics()
         return scales.lows + means[1:] * scales.steps, deviations[1:] * scales.steps
 
     def areas(self, grid: Grid) -> np.ndarray:
         ruler = Ruler(grid)
-        return self.tally.statistics()[0] * ruler.pixel_areas(0, 0) if ruler.uniform else self.ground * ruler.area_step
+        return self.stats.statistics()[0] * ruler.pixel_areas(0, 0) if ruler.uniform else self.ground * ruler.area_step
 
 
 @dataclass(frozen=True)
 class Labeller:
     finder: SpectralLabeller
-    sketch: CachedLabels | None
+    cached: CachedLabels | None
     radius: int
     grid: Grid
 
     def publish(self, scene: Scene) -> Job[ClusterTotals]:
         arrays = {"clusters": self.finder.layer}
         outcome = yield labelling_pass(self.radius).doing(self, ClusterTotals.merged, arrays, publish=True)
-        if not outcome.summary.tally.sums.any():
+        if not outcome.summary.stats.sums.any():
             raise no_valid_pixel(scene)
         return outcome.summary
 
     def __call__(self, tile: Window) -> TileResult:
         levels, count = self.finder.levels, self.finder.clusters + 1
         window = tile.grown(self.radius).overlap(levels.frame)
-        block = levels.read(tile if self.sketch else window)
-        labels, unknown = (self.sketch.labels(window), 0) if self.sketch else self.finder.labels(block, tile)
+        block = levels.read(tile if self.cached else window)
+        labels, unknown = (self.cached.labels(window), 0) if self.cached else self.finder.labels(block, tile)
         if self.radius:
-            # A pixel's own spectrum weighs as much as a row of its square, which spares corners and narrow covers.
+            # A pixel's own label gets as many votes as a row of its window, which preserves corners and thin strips.
             valid = labels != self.finder.layer.nodata
             labels = majority(labels, valid, self.radius, own_votes=2 * self.radius + 1)[tile.inside(window)]
         flat, ruler = labels.reshape(-1), Ruler(self.grid)

@@ -1,4 +1,4 @@
-"""What Cluster does with pixels: it surveys them, and counts them in cells."""
+"""The passes of `Cluster` over the pixels: band ranges, covariance, and histogram counts."""
 
 from __future__ import annotations
 
@@ -63,7 +63,7 @@ def _block_moments(block: Block) -> Moments:
 
 
 def _block_cells(projection: Projection, within: Cells | None, doublings: set[int], block: Block) -> Cells:
-    """The tiles of a process tell one another of their `doublings`. The scene needs as many, so the sum is the same."""
+    """Tiles in a process share their `doublings`. The scene needs at least as many, so the sum is unchanged."""
     cells = Cells.of(by_pixel(block), block.valid, projection, within, max(doublings.copy()))
     doublings.add(cells.doublings)
     return cells

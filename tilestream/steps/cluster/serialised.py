@@ -29,10 +29,10 @@ class FittedBand(BaseModel, frozen=True, allow_inf_nan=False):
     step: PositiveFloat
     """A stored value is `low` plus its level times `step`."""
     weights: list[float]
-    """What a level adds to a pixel's place on each axis."""
+    """The PCA weights: what one level adds to a pixel's position on each axis."""
 
     def differs_from(self, band: Band, others: Sequence[FittedBand]) -> bool:
-        """Names often come from files, and so prove a difference only where they are a sensor's, or out of order."""
+        """Names often come from files, so they prove a difference only if they are sensor codes, or out of order."""
         if self.role and band.role:
             return self.role != band.role
         if code(self.name) and code(band.name):
@@ -42,7 +42,7 @@ class FittedBand(BaseModel, frozen=True, allow_inf_nan=False):
 
 
 class Space(BaseModel, frozen=True, allow_inf_nan=False):
-    """From a scene's bands to cells."""
+    """The projection from a scene's bands to histogram cells."""
 
     bands: list[FittedBand] = Field(min_length=1)
     offsets: list[float] = Field(min_length=1, max_length=MAX_AXES)
@@ -96,7 +96,7 @@ def _described(bands: Sequence[Band | FittedBand]) -> str:
 class PackedCellMap(BaseModel, frozen=True):
     doublings: int = Field(ge=0, le=10)
     cells: str
-    """The steps from key to key, then the nodes: 64-bit numbers by falling byte, deflated and in base 64."""
+    """Key differences, then the nodes: 64-bit big-endian numbers, byte-shuffled, deflated and in base 64."""
 
     @classmethod
     def of(cls, chart: CellMap) -> PackedCellMap:

@@ -16,13 +16,13 @@ MAX_LISTED_BANDS = 990
 
 
 def cluster_table(
-    tree: Sequence[ClusterNode], clusters: TreeCut, census: ClusterTotals, scene: Scene, scales: BandScales
+    tree: Sequence[ClusterNode], clusters: TreeCut, totals: ClusterTotals, scene: Scene, scales: BandScales
 ) -> Table:
     nodes, ways = [tree[number] for number in clusters.nodes], lineages(tree)
     rows = {
         "id": np.arange(1, len(nodes) + 1),
-        "pixels": census.tally.statistics()[0][1:],
-        "area": census.areas(scene.grid)[1:],
+        "pixels": totals.stats.statistics()[0][1:],
+        "area": totals.areas(scene.grid)[1:],
         "separability": np.array([node.separability for node in nodes]),
         "detail": np.array([node.detail for node in nodes]),
         "dimension": np.array([node.dimension for node in nodes]),
@@ -32,6 +32,6 @@ def cluster_table(
         "parent": np.array([-1 if parent is None else parent for parent in clusters.parents]),
     }
     names = band_keys(scene.bands)[:MAX_LISTED_BANDS]
-    for prefix, values in zip(("mean", "std"), census.spectra(scales), strict=True):
+    for prefix, values in zip(("mean", "std"), totals.spectra(scales), strict=True):
         rows |= {f"{prefix}_{name}": values[:, band].copy() for band, name in enumerate(names)}
     return Table({key: str if key == "origin" else column.dtype for key, column in rows.items()}, lambda: [rows])

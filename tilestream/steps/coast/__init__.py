@@ -1,1 +1,1 @@
-"""Part water from land, and trace the coastline."""
+"""Separate water from land, and trace the coastline."""

@@ -45,7 +45,7 @@ _BRIGHT_WATER = re.compile(r"m?ndwi|nd\s*[(:](?!\s*(nir|swir)).*")
 
 
 class Coast(Step):
-    """Part water from land, and trace the coastline between them."""
+    """Separate water from land, and trace the coastline between them."""
 
     compared_as: ClassVar = "mask"
 
@@ -66,7 +66,7 @@ class Coast(Step):
     )
     valley: bool = Field(
         default=True,
-        description="Move the ifpa threshold into a valley of the histogram, and draw no coast if there is one mode.",
+        description="Move the ifpa threshold into a valley of the histogram, and find no coast if there is one mode.",
     )
     shore: float = Field(
         default=0.5,
@@ -99,7 +99,7 @@ class Coast(Step):
 
     @property
     def _smooth(self) -> bool:
-        """Whether the blur makes a shore beside every fourth pixel unlikely."""
+        """Whether the blur makes it unlikely that a quarter of the pixels lie on a shore."""
         return self.blur >= 1
 
     def array_names(self) -> tuple[str, ...]:
@@ -147,7 +147,7 @@ class Coast(Step):
             )
         model, index = yield from self._vote(first)
         if model.all and index and model.water == "bright" and self.valley:
-            model = yield from _held_to_signs(model, scene)
+            model = yield from _checked_by_sign(model, scene)
         if model.all:
             warn(f"{scene.name} shows no coast: it seems to be all {model.all}. If that is wrong, give --threshold.")
         return model
@@ -169,8 +169,8 @@ class Coast(Step):
         elif role := nameless_index(scene, strips.whole):
             scene = replace(scene, bands=(Band(role, role),))
             if self.water == "auto":
-                look = self._water_tone(scene)
-                guess(f"{scene.name} is taken as {role.upper()}, in which water is {look}. Settle it with --water.")
+                tone = self._water_tone(scene)
+                guess(f"{scene.name} is taken as {role.upper()}, in which water is {tone}. Settle it with --water.")
         known["water"] = self._water_tone(scene)
         sign = -1 if known["water"] == "bright" else 1
         counts, edges = even_counts(strips.whole, 128)
@@ -192,18 +192,18 @@ class Coast(Step):
             return evidence.settle(fused or 0, self.shore)
         return getattr(bilevel, self.method)(whole) if fused is None else fused
 
-    def least_areas(self, scene: Scene) -> tuple[int, int]:
-        """Of land and of water, in pixels."""
-        most = scene.raster.frame.pixels // 50
+    def min_areas(self, scene: Scene) -> tuple[int, int]:
+        """The minimum areas of land and of water, in pixels."""
+        limit = scene.raster.frame.pixels // 50
         ship = max(Ruler(scene.grid).pixels(SHIP_SQUARE_METRES), 250) if scene.grid.crs else 2000
         return (
-            round(min(ship, most)) if self.min_land is None else self.min_land,
-            min(100, most) if self.min_area is None else self.min_area,
+            round(min(ship, limit)) if self.min_land is None else self.min_land,
+            min(100, limit) if self.min_area is None else self.min_area,
         )
 
 
-def _held_to_signs(model: CoastModel, indices: Scene) -> Job[CoastModel]:
-    """Water too rare or varied for a mode still shows in an index's sign, which overrules a verdict of one cover."""
+def _checked_by_sign(model: CoastModel, indices: Scene) -> Job[CoastModel]:
+    """If the histogram has one mode, check the index's sign: rare or varied water makes no mode of its own."""
     asked = list(enumerate(indices.bands, 1))
     # MNDWI, which is second, shows muddy water best.
     for number, band in asked[::-1] if model.all == "land" else asked:
@@ -248,10 +248,10 @@ class CoastModel(Model):
     water: Literal["dark", "bright"]
     threshold: float | None = Field(default=None, allow_inf_nan=False)
     all: Cover | None = None
-    """In place of a threshold: the only cover of a scene that has no coast."""
+    """In place of a threshold: the only class of a scene that has no coast."""
     vote: Vote | None = None
     histogram: Counts | None = None
-    """Of the blurred band."""
+    """The histogram of the blurred band."""
     decibels: bool = False
     """Whether the band is blurred in decibels, as the vote and the histogram then are. The threshold is not."""
 
@@ -287,7 +287,7 @@ class CoastModel(Model):
         level = math.inf if self.all == "water" else -math.inf
         if self.threshold is not None:
             level = sign * self._cut(self.threshold)
-        sieve = WaterSieve(*step.least_areas(scene), step.lakes)
+        sieve = WaterSieve(*step.min_areas(scene), step.lakes)
         relief = partial(_relief, scene.raster, step.blur, sign, level)
         mask = yield from write_water_mask(step, scene, relief, step._halo, sieve, step._smooth)
         if not mask.share and not self.all and step.threshold is None and step.lakes and step.min_area is None:

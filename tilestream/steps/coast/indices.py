@@ -1,4 +1,4 @@
-"""Whether a nameless band is a water index, and what the sign of an index shows."""
+"""Whether an unnamed band is a water index, and what the sign of an index shows."""
 
 import operator
 
@@ -11,13 +11,13 @@ from tilestream.reading.scene import Scene
 from tilestream.tiling.raster import Block
 
 PLAIN = 0.1
-"""A water index above this is plainly wet, and below its negative plainly dry."""
+"""A water index above this is clearly water, and below its negative clearly land."""
 MIN_SHARE, MIN_PIXELS = 0.005, 50
 """Fewer such pixels may be roofs or noise."""
 
 
 def nameless_index(scene: Scene, histogram: Histogram) -> str | None:
-    """The index that a nameless band most likely is. Reflectance hardly falls below zero, and an index does."""
+    """The index that an unnamed band most likely is. Reflectance is rarely negative, but an index often is."""
     low, high = histogram.quantile(0.01), histogram.quantile(0.99)
     if scene.bands[0].role or not -1 <= low < -0.05 or high > 1:
         return None
@@ -26,7 +26,7 @@ def nameless_index(scene: Scene, histogram: Histogram) -> str | None:
 
 
 def sign_threshold(scene: Scene, cover: Cover) -> Job[float | Cover]:
-    """A threshold for a water index that plainly shows more than the one `cover`, or else the cover that it shows."""
+    """A threshold for a water index that clearly shows both water and land, or else the one class that it shows."""
     pixels, wet, positive, dry = yield from summarise(Pass("signs"), scene.raster, _count_signs, operator.add)
     if (wet if cover == "land" else dry) >= max(MIN_SHARE * pixels, MIN_PIXELS):
         # Haze and raw numbers can lift most of the land above zero.

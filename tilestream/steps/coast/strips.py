@@ -20,7 +20,7 @@ from tilestream.tiling.window import Window
 STRIP_BINS = 4096
 STRIP_BYTES = 24 * STRIP_BINS
 
-_add = partial(merge_histograms, most=STRIP_BINS)
+_add = partial(merge_histograms, max_bins=STRIP_BINS)
 
 
 @dataclass(frozen=True)

@@ -1,3 +1,3 @@
-"""A Python function of the user's own, on each tile."""
+"""Apply your own Python function to each tile."""
 
 PYTHON_ONLY = True

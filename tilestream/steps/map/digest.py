@@ -1,6 +1,6 @@
-"""A digest of what a function does, the same in every process, by which a changed function is a changed job.
+"""A hash of what a function does, the same in every process, so that editing the function changes the job.
 
-Pickle and dask's tokens know an importable function by its name alone, and so miss an edit to it.
+Pickle and dask's tokens identify an importable function by its name alone, and so miss an edit to it.
 """
 
 import copyreg
@@ -21,7 +21,7 @@ _OF_A_CLASS = ("__dict__", "__weakref__", "__slotnames__", "__firstlineno__", "_
 
 
 def digest(function: Any) -> str:
-    """It covers the user's own code, with its defaults and all that it refers to, and the versions of libraries."""
+    """Hash the user's code, with its defaults and everything that it refers to, and the versions of libraries."""
     try:
         return _Digests().of(function).hex()[:16]
     except RecursionError:  # What cannot be compared must count as changed.

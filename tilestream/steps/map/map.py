@@ -44,7 +44,7 @@ def _recorded(function: Any) -> dict[str, str]:
 
 
 class Map(Step):
-    """Apply a function of your own to each tile, with a halo of the pixels round it."""
+    """Apply your own function to each tile, with a halo of the pixels around it."""
 
     categorical: ClassVar[bool] = True
 
@@ -53,7 +53,7 @@ class Map(Step):
         description="It takes stored pixels as (band, row, col), and the mask if it has a parameter called valid. It "
         "returns (row, col).",
     )
-    halo: Length[int] = Field(default=0, ge=0, le=10**6, description="How far the function looks.")
+    halo: Length[int] = Field(default=0, ge=0, le=10**6, description="How far around a pixel the function reads.")
     dtype: Stored = Field(default="float32", description="The result's type. bool is a mask.")
     labels: Literal["auto", "classes", "ids", "no"] = Field(
         default="auto", description="Whether an unsigned result is shown as labels; auto takes uint8 for classes."
@@ -115,7 +115,7 @@ class MapModel(Model):
         tiles = MapTiles(step.function, scene.raster, step.halo, layer, step.check_halo)
         outcome = yield step.mapping(scene).doing(tiles.visit, MapSummary.merged, {"map": layer}, publish=True)
         seen: MapSummary = outcome.summary
-        summary = seen.tally.summary(scene, layer)
+        summary = seen.totals.summary(scene, layer)
         if seen.gaps and step.halo and not tiles.asks_for_valid:
             warn(
                 f"{scene.name} has nodata, which Map's function saw as ordinary pixels, so its result may be wrong "

@@ -24,7 +24,7 @@ ROUNDING = 1e-6
 
 
 class MapSummary(NamedTuple):
-    tally: ValueSummary
+    totals: ValueSummary
     gaps: bool
     """Whether the function was given nodata beside data."""
     checked: bool
@@ -32,7 +32,7 @@ class MapSummary(NamedTuple):
     """Whether a check found the last digits to differ."""
 
     def merged(self, other: MapSummary) -> MapSummary:
-        return MapSummary(self.tally.merged(other.tally), *map(max, self[1:], other[1:]))
+        return MapSummary(self.totals.merged(other.totals), *map(max, self[1:], other[1:]))
 
 
 @dataclass(frozen=True)
@@ -52,11 +52,11 @@ class MapTiles:
 
     def visit(self, tile: Window) -> TileResult:
         block = self.raster.around(tile, self.halo)
-        values, tally = self._stored(block, tile)
-        checked = self.check and tally.pixels > 1 and self._is_probed(tile)
+        values, totals = self._stored(block, tile)
+        checked = self.check and totals.pixels > 1 and self._is_probed(tile)
         rounded = checked and self._compare(block, tile, values)
         return TileResult(
-            {"map": values}, MapSummary(tally, bool(tally.pixels) and not block.valid.all(), checked, rounded)
+            {"map": values}, MapSummary(totals, bool(totals.pixels) and not block.valid.all(), checked, rounded)
         )
 
     def _stored(self, block: Block, tile: Window) -> tuple[np.ndarray, ValueSummary]:
@@ -90,7 +90,7 @@ class MapTiles:
         return all(any(start <= length * n // 6 < stop for n in (1, 3, 5)) for start, stop, length in spans)
 
     def _compare(self, block: Block, tile: Window, whole: np.ndarray) -> bool:
-        """Compute a tile again in quarters. Raise if that shows, and tell whether the last digits differ."""
+        """Compute a tile again in quarters. Raise if the result changes, and return whether only its last digits do."""
         quarters = Tiling(tile.shape, (-(-tile.shape[0] // 2), -(-tile.shape[1] // 2)))
         pieced = np.empty_like(whole)
         for quarter in quarters:

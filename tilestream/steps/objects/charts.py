@@ -10,15 +10,15 @@ from tilestream.methods.levels import Scale
 
 
 def threshold_chart(curves: Mapping[str, Any], scale: Scale, band: str, thresholds: list[float]) -> Chart:
-    """Each polarity's objects at each level: of a slice there if `thresholds` cut the scene, or else chosen there."""
+    """The objects of each polarity at each level: of a global threshold if given, or else of their own."""
     levels = scale.values(np.arange(256))
     if not thresholds:  # Few objects share a level, so eight levels are taken together.
         curves = {key: np.reshape(counts, (-1, 8)).sum(axis=1) for key, counts in curves.items()}
         levels = levels.reshape(-1, 8).mean(axis=1)
-    most = Axis("objects", 0, max(1, *(max(curve) for curve in curves.values())), whole=True)
+    heights = Axis("objects", 0, max(1, *(max(curve) for curve in curves.values())), whole=True)
     title = "Objects at each threshold" if thresholds else "Objects by their own threshold"
     note = "Bright objects are blue, and dark ones grey." if len(curves) > 1 else ""
-    chart = Chart(title, Axis(band, levels[0], levels[-1]), most, note)
+    chart = Chart(title, Axis(band, levels[0], levels[-1]), heights, note)
     for polarity, curve in curves.items():
         chart.line(levels, curve, BLUE if polarity == "bright" else INK, 1.4)
     for threshold in thresholds:

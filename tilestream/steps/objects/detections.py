@@ -1,4 +1,4 @@
-"""The objects that one tile sees, kept on disk between the passes of `Objects`."""
+"""The objects that touch one tile, kept on disk between the passes of `Objects`."""
 
 from __future__ import annotations
 
@@ -23,17 +23,17 @@ class Detections(NamedTuple):
     objects: np.ndarray
     means: np.ndarray
     runs: Runs
-    """Those of each object are together."""
+    """Grouped by object."""
     gaps: np.ndarray | None = None
     """A bit for each of the tile's pixels, set where it was not searched, if there is any such."""
 
     @classmethod
     def of(cls, objects: np.ndarray, runs: Runs, block: Block, tile: Window, width: int) -> Detections:
-        """From what was detected in a block round the tile. It takes over the arrays."""
+        """From the detections in a block around the tile. It changes the arrays in place."""
         top, left = block.window.top, block.window.left
         shapes = objects["shape"]
         means = np.bincount(runs.regions, run_totals(runs, block.values[0]), len(objects)) / shapes["area"]
-        # Shapes are measured on the relief, which has a border of one pixel.
+        # Shapes are measured on an image with a border of one pixel.
         rows, cols = np.divmod(shapes["first"].astype(np.int64), block.window.shape[1] + 2)
         rows, cols = rows + top - 1, cols + left - 1
         shapes["top"] += top - 1
@@ -73,7 +73,7 @@ class Detections(NamedTuple):
         return Detections(*columns, runs, self.gaps)
 
 
-def beaten(bright: Detections, dark: Detections, tile: Window) -> tuple[np.ndarray, np.ndarray]:
+def overlap_losers(bright: Detections, dark: Detections, tile: Window) -> tuple[np.ndarray, np.ndarray]:
     """The first pixels of the bright and of the dark objects that overlap a more salient one within a tile."""
     ones, others = (
         seen.paint(np.arange(len(seen.firsts)), np.full(tile.shape, -1, np.int32), tile) for seen in (bright, dark)

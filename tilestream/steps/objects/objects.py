@@ -1,4 +1,4 @@
-"""Objects: the connected components of all the slices of a band, each at the threshold that suits it."""
+"""Object detection with a max-tree: connected components at all thresholds of a band, each taken at its best one."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ from tilestream.joining.numbering import Numbering
 from tilestream.joining.ordering import SORTING_BYTES
 from tilestream.methods.histogram import HISTOGRAM_BYTES
 from tilestream.methods.levels import LEVELS, TOP, Scale
-from tilestream.methods.objects.detection import GROVE, NODE_BYTES, ObjectDetector
+from tilestream.methods.objects.detection import BATCH_NODES, NODE_BYTES, ObjectDetector
 from tilestream.methods.objects.selection import SelectionRules, peak
 from tilestream.options.measures import Area, Length
 from tilestream.reading.bands import RGB
@@ -47,11 +47,11 @@ from tilestream.tiling.raster import Raster
 OVERLAPS, IDS = Pass("overlaps", reads_input=False), Pass("ids", reads_input=False)
 ONE_THRESHOLD = ("area", "integration")
 FILTERED = ("contrast", "largest")
-"""The paper's criteria run as it has them. These others would take any patch of noise for an object."""
+"""These are filtered by default, or they would take noise for objects. The paper's criteria run unchanged."""
 MAX_AREA = 4000
 MIN_PERSISTENCE, MIN_SNR = 15, 1.5
 CLIPPED = 0.0003
-"""The share of deep data clipped at each end of the scale. It is small because objects are rare, and lie there."""
+"""The share of pixels clipped at each end when scaling to 8 bits. It is small, since objects are rare and extreme."""
 _ONLY_FOR = {
     "threshold": ONE_THRESHOLD,
     "maximise": ONE_THRESHOLD,
@@ -80,11 +80,11 @@ class Objects(Step):
         "window.",
     )
     polarity: Literal["bright", "dark", "both"] = Field(
-        default="bright", description="Whether objects are brighter or darker than what lies round them."
+        default="bright", description="Whether objects are brighter or darker than their surroundings."
     )
-    min_area: Area = Field(default=30, description="The smallest area.")
+    min_area: Area = Field(default=30, description="The minimum area.")
     max_area: Area | None = Field(
-        default=None, description=f"The greatest area. By default {MAX_AREA} pixels, or 10 times min_area if more."
+        default=None, description=f"The maximum area. By default {MAX_AREA} pixels, or 10 times min_area if more."
     )
     max_extent: Length[int | None] = Field(
         default=None,
@@ -92,11 +92,11 @@ class Objects(Step):
         description="The longest side of an object's box, which sets the halo. By default 3 times the "
         "square root of max_area.",
     )
-    min_elongation: float | None = Field(default=None, gt=0, description="The least elongation, for long objects.")
+    min_elongation: float | None = Field(default=None, gt=0, description="The minimum elongation, for long objects.")
     max_elongation: float | None = Field(
         default=None,
         ge=1,
-        description="The greatest elongation, by axis: 1 for a disc, 1.57 for a square. The criterion perimeter limits "
+        description="The maximum elongation, by axis: 1 for a disc, 1.57 for a square. The criterion perimeter limits "
         "its own instead: 1 for a disc, 1.27 for a square.",
     )
     min_persistence: int | None = Field(
@@ -109,7 +109,7 @@ class Objects(Step):
     min_volume: float = Field(
         default=0,
         ge=0,
-        description="The least sum, over those levels, of the object's pixels. It asks more persistence of small "
+        description="The minimum sum of the object's pixels over those levels. It needs more persistence of small "
         "objects, which noise makes more often.",
     )
     min_snr: float | None = Field(
@@ -120,14 +120,14 @@ class Objects(Step):
     blur: Length[float] = Field(default=0, ge=0, le=100, description="The sigma of a Gaussian blur against speckle.")
     neighbourhood: Length[Radius] = Field(
         default=RADIUS,
-        description="For contrast and largest: how far round each place the worth of a grey level is taken "
-        "from. 0 takes it from the whole scene, as the other criteria do.",
+        description="For contrast and largest: the radius over which grey levels are scaled to the local "
+        "contrast. 0 uses the whole scene, as the other criteria do.",
     )
     threshold: float | None = Field(
         default=None, description="For area and integration: the threshold, in the band's values. By default the best."
     )
     maximise: Literal["objects", "pixels"] = Field(
-        default="objects", description="For area and integration: what the best threshold gives most of."
+        default="objects", description="For area and integration: what the best threshold maximises."
     )
     window: Length[int] = Field(default=7, ge=3, le=255, description="For integration: the odd side of the window.")
     quorum: float = Field(
@@ -161,7 +161,7 @@ class Objects(Step):
 
     @property
     def side(self) -> int:
-        """Of the cells that local grey levels come from, or 0."""
+        """The side of the cells that local grey levels come from, or 0."""
         return cell_side(self.neighbourhood) if self.criterion in FILTERED else 0
 
     @property
@@ -174,7 +174,7 @@ class Objects(Step):
         return chosen.mean() if self.band is None and not chosen.has(*RGB) else super().select(scene)
 
     def confine(self, scene: Scene, inside: Raster) -> Scene:
-        """Keep the rest in view. Were it nodata, a shore's fringe would be cut off and pass for objects."""
+        """Keep reading the pixels outside. As nodata they would cut off a shore's fringe, making false objects."""
         return _Confined(**vars(super().confine(scene, inside)), whole=scene)
 
     def demand(self, scene: Scene) -> Demand:
@@ -188,11 +188,11 @@ class Objects(Step):
 
     def searching(self, scene: Scene, title: str = "objects") -> Pass:
         detector, whole = self.detector(scene), _whole(scene)
-        # The tree takes 32 bytes a pixel. Worse are thin bars for their runs, and a checkerboard for its objects.
+        # The max-tree takes 32 bytes a pixel. Thin bars need more for their runs, and a checkerboard for its objects.
         pixel_bytes = len(self.polarities) * max(42, 20 + 660 / (detector.rules.min_area + 1))
         pixel_bytes += 14 * bool(self._is_scaled(scene) and self.side)
         pixel_bytes += (whole is not scene) * (8 + whole.raster.layout.pixel_bytes)
-        nodes = GROVE + min(detector.rules.max_area, math.prod(scene.grid.shape))
+        nodes = BATCH_NODES + min(detector.rules.max_area, math.prod(scene.grid.shape))
         return Pass(
             title, halo=detector.reach, pixel_bytes=pixel_bytes, task_bytes=3 * HISTOGRAM_BYTES + NODE_BYTES * nodes
         )
@@ -226,21 +226,21 @@ class Objects(Step):
         return ObjectDetector(self._rules(scene), self.polarities, self.blur, window, self.quorum, slices)
 
     def _rules(self, scene: Scene) -> SelectionRules:
-        least = max(self.min_area, 1)
-        most = max(MAX_AREA, 10 * least) if self.max_area is None else self.max_area
-        if least > most:
+        min_area = max(self.min_area, 1)
+        max_area = max(MAX_AREA, 10 * min_area) if self.max_area is None else self.max_area
+        if min_area > max_area:
             raise TilestreamError(
-                f"min_area is {least:,} pixels and max_area {most:,}. Lower the one or raise the other."
+                f"min_area is {min_area:,} pixels and max_area {max_area:,}. Lower the one or raise the other."
             )
-        extent = min(self.max_extent or math.ceil(3 * math.sqrt(most)), most, max(scene.grid.shape))
+        extent = min(self.max_extent or math.ceil(3 * math.sqrt(max_area)), max_area, max(scene.grid.shape))
         if self.max_elongation and self.criterion != "perimeter":
             # No side of the box is longer than the chord, so a smaller halo gives the same objects.
-            extent = math.ceil(min(extent, math.sqrt(4 * most * self.max_elongation / math.pi)))
+            extent = math.ceil(min(extent, math.sqrt(4 * max_area * self.max_elongation / math.pi)))
         persistence, snr = (MIN_PERSISTENCE, MIN_SNR) if self.criterion in FILTERED else (0, -math.inf)
         return SelectionRules(
             self.criterion,
-            min_area=min(least, 2**31),
-            max_area=min(most, 2**31),
+            min_area=min(min_area, 2**31),
+            max_area=min(max_area, 2**31),
             max_extent=extent,
             min_elongation=self.min_elongation or 0,
             max_elongation=self.max_elongation or math.inf,
@@ -275,9 +275,9 @@ class ObjectsModel(Model):
     cuts: dict[str, GlobalThreshold] = Field(default_factory=dict)
     """For each polarity, if the criterion takes one threshold."""
     by_threshold: dict[str, list[int]] = Field(default_factory=dict)
-    """Once a scene is drawn: for each polarity, its objects with a threshold at each level of the scale."""
+    """Set by `predict`: for each polarity, the number of objects with their threshold at each level of the scale."""
     by_size: list[int] = Field(default_factory=list)
-    """Likewise its objects of 1 pixel, of 2 or 3, of 4 to 7, ..."""
+    """Set by `predict`: the number of objects of 1 pixel, of 2 or 3, of 4 to 7, ..."""
 
     _as_saved = model_validator(mode="before")(scene_wide_unless_stated)
 
@@ -319,26 +319,26 @@ class ObjectsModel(Model):
         numbering = yield from Numbering.of(records.beside("ids"), partial(tiles.own_counts, records, firsts))
         layer = Layer(label_dtype(numbering.total), "object id, from 1 in the raster order of first pixels", "ids")
         paint = partial(tiles.paint_tile, records, firsts, numbering, layer, greys)
-        census = tiles.ObjectCounts(
+        totals = tiles.ObjectCounts(
             *(yield IDS.doing(paint, tiles.add_counts, {"objects": layer}, publish=True)).summary
         )
         table = object_table(records, numbering, greys.fine, Ruler(scene.grid))
-        return StepResult(self._with(census), self._summary(scene, census), {"objects": table})
+        return StepResult(self._with(totals), self._summary(scene, totals), {"objects": table})
 
-    def _with(self, census: tiles.ObjectCounts) -> ObjectsModel:
-        counts = {"bright": census.by_level[0], "dark": census.by_level[1, ::-1]}
+    def _with(self, totals: tiles.ObjectCounts) -> ObjectsModel:
+        counts = {"bright": totals.by_level[0], "dark": totals.by_level[1, ::-1]}
         by_threshold = {polarity: counts[polarity].tolist() for polarity in self.step.polarities}
-        by_size = np.trim_zeros(census.by_size, "b").tolist()
+        by_size = np.trim_zeros(totals.by_size, "b").tolist()
         return self.model_copy(update={"by_threshold": by_threshold, "by_size": by_size})
 
-    def _summary(self, scene: Scene, census: tiles.ObjectCounts) -> dict[str, Any]:
-        bright, dark = census.by_level.sum(axis=1).tolist()
+    def _summary(self, scene: Scene, totals: tiles.ObjectCounts) -> dict[str, Any]:
+        bright, dark = totals.by_level.sum(axis=1).tolist()
         summary: dict[str, Any] = {"band": scene.bands[0].label or "1", "objects": bright + dark}
         if self.step.polarity == "both":
             summary |= {"bright": bright, "dark": dark}
         if self.cuts:
             summary["threshold"] = self.thresholds.get(self.step.polarity, self.thresholds)
-        return summary | {"cut": census.cut, "pixels": census.pixels, "unit": Ruler(scene.grid).unit}
+        return summary | {"cut": totals.cut, "pixels": totals.pixels, "unit": Ruler(scene.grid).unit}
 
 
 def _whole(scene: Scene) -> Scene:

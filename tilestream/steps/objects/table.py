@@ -38,13 +38,13 @@ def object_table(records: Records, numbering: Numbering, scale: Scale, ruler: Ru
 
 
 def _own_objects(records: Records, numbering: Numbering, tile: Window) -> Iterator[Rows]:
-    """They carry their runs, which are smaller than their outlines."""
-    sighting: Detections = records.load(tile)
-    sighting = sighting.only(sighting.own)
-    ids = numbering.ids(tile, sighting.objects["shape"]["top"])
-    runs = np.stack(sighting.runs[:3], axis=1)[np.argsort(sighting.runs.regions, kind="stable")]
-    counts = np.bincount(sighting.runs.regions)
-    yield {"key": ids, "mean": sighting.means, "object": sighting.objects, "runs": Ragged(runs, counts)}
+    """The rows of a tile's own objects. They carry runs, which are smaller than outlines."""
+    detections: Detections = records.load(tile)
+    detections = detections.only(detections.own)
+    ids = numbering.ids(tile, detections.objects["shape"]["top"])
+    runs = np.stack(detections.runs[:3], axis=1)[np.argsort(detections.runs.regions, kind="stable")]
+    counts = np.bincount(detections.runs.regions)
+    yield {"key": ids, "mean": detections.means, "object": detections.objects, "runs": Ragged(runs, counts)}
 
 
 def _finished(scale: Scale, ruler: Ruler, rows: Rows) -> Batch:

@@ -14,7 +14,7 @@ from tilestream.engine.passes import TileResult
 from tilestream.joining.numbering import Numbering, count_rows
 from tilestream.methods.levels import LEVELS, TOP
 from tilestream.methods.objects.detection import Image, ObjectDetector
-from tilestream.steps.objects.detections import Detections, beaten
+from tilestream.steps.objects.detections import Detections, overlap_losers
 from tilestream.steps.shared.neighbourhood import GreyLevels
 from tilestream.storage.chunks import Layer
 from tilestream.storage.records import Records
@@ -71,19 +71,19 @@ def count_tile(search: Search, tile: Window) -> TileResult:
 
 
 def find_tile(search: Search, tile: Window) -> TileResult:
-    """Leave the tile's `Detections`, or one for each polarity with the objects that lose an overlap in this tile."""
+    """Record the tile's `Detections`, or one for each polarity with the objects that lose an overlap in this tile."""
     block, image = search.read(tile)
     core = tile.inside(block.window)
     seen = [Detections.of(*found, block, tile, search.raster.shape[1]) for found in search.detector.detect(image, core)]
     searched = image.searched[core]
     if not searched.all():
         seen[0] = seen[0]._replace(gaps=np.packbits(~searched))
-    record = seen[0] if len(seen) == 1 else (seen, beaten(seen[0], seen[1], tile))
+    record = seen[0] if len(seen) == 1 else (seen, overlap_losers(seen[0], seen[1], tile))
     return TileResult(summary=np.count_nonzero(block.valid[core]), record=record)
 
 
 def settle_tile(records: Records, tile: Window) -> TileResult:
-    """Leave one `Detections` of both polarities, without the objects that have lost an overlap in any tile."""
+    """Record one `Detections` of both polarities, without the objects that have lost an overlap in any tile."""
     seen, own_losers = records.load(tile)
     near = {other for one in seen for other in records.tiling.touching(one.bounds)} - {tile}
     losers = zip(own_losers, *(records.load(other)[1] for other in near), strict=True)
@@ -92,21 +92,21 @@ def settle_tile(records: Records, tile: Window) -> TileResult:
 
 
 def own_counts(records: Records, firsts: Records, tile: Window) -> np.ndarray:
-    """It also leaves the first pixels of the tile's own objects, which are all that its neighbours need to read."""
-    sighting: Detections = records.load(tile)
-    firsts.save(tile, own := sighting.firsts[sighting.own])
+    """Count a tile's own objects by row, and save their first pixels, which are all that its neighbours read."""
+    found: Detections = records.load(tile)
+    firsts.save(tile, own := found.firsts[found.own])
     return count_rows(tile, own // records.tiling.shape[1])
 
 
 def paint_tile(
     records: Records, firsts: Records, numbering: Numbering, layer: Layer, greys: GreyLevels, tile: Window
 ) -> TileResult:
-    sighting: Detections = records.load(tile)
-    ids = numbering.ids_at(sighting.firsts, firsts.load)
+    found: Detections = records.load(tile)
+    ids = numbering.ids_at(found.firsts, firsts.load)
     canvas = np.zeros(tile.shape, layer.dtype)
-    if sighting.gaps is not None:
+    if found.gaps is not None:
         np.multiply(
-            np.unpackbits(sighting.gaps, count=tile.pixels).reshape(tile.shape), layer.nodata, canvas, dtype=layer.dtype
+            np.unpackbits(found.gaps, count=tile.pixels).reshape(tile.shape), layer.nodata, canvas, dtype=layer.dtype
         )
-    census = ObjectCounts.of(sighting.objects[sighting.own], greys)
-    return TileResult({"objects": sighting.paint(ids, canvas, tile)}, tuple(census))
+    totals = ObjectCounts.of(found.objects[found.own], greys)
+    return TileResult({"objects": found.paint(ids, canvas, tile)}, tuple(totals))

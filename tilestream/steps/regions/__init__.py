@@ -1,1 +1,1 @@
-"""Number the connected regions of a mask or a map of classes."""
+"""Label the connected components of a mask or a map of classes."""

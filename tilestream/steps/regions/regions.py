@@ -17,7 +17,7 @@ from tilestream.steps.shared.regions.finder import RegionFinder
 
 
 class Regions(Step):
-    """Number the connected regions of equal value in a mask or a map of classes."""
+    """Label the connected components (regions of equal value) of a mask or a map of classes."""
 
     compared_as: ClassVar = "objects"
     categorical: ClassVar[bool] = True

@@ -110,7 +110,7 @@ class Relabel(Step):
         return RelabelModel(step=self)
 
     def _legend(self, old: Legend, kind: Literal["classes", "ids"]) -> Legend:
-        """A class that is given no name or colour takes those of what went into it."""
+        """A class that is given no name or colour inherits those of the classes merged into it."""
         members = defaultdict(list)
         for label in sorted({*old.names, *old.colours}):
             target = self.mapping.get(label, label if self.rest == "keep" else self.rest)
@@ -143,7 +143,7 @@ class RelabelModel(Model):
         table = _Table.of(step, scene.name)
         kept = 0
         if step.rest == "keep":
-            kept = yield from summarise(HIGHEST_CLASS, scene.raster, table.greatest, max)
+            kept = yield from summarise(HIGHEST_CLASS, scene.raster, table.highest, max)
         kind: Any = "ids" if step.rest == "keep" and (old.kind == "ids" or kept >= MAX_BINS - 1) else "classes"
         layer = Layer(label_dtype(max(kept, 0, *step._targets)), "class, relabelled", kind)
         paint = partial(_paint, scene.raster, table, layer)
@@ -160,7 +160,7 @@ class RelabelModel(Model):
 class _Table(NamedTuple):
     scene: str
     olds: np.ndarray
-    """In rising order, and ending with one that no pixel has."""
+    """Sorted, and ending with a sentinel that no pixel has."""
     news: np.ndarray
     rest: int | None
 
@@ -188,7 +188,7 @@ class _Table(NamedTuple):
         news = np.where(mapped, self.news[rows], labels if self.rest is None else self.rest)
         return np.where(present, news, GONE), places, bool((mapped & present).any())
 
-    def greatest(self, block: Block) -> int:
+    def highest(self, block: Block) -> int:
         return int(self.look_up(block)[0].max(initial=GONE))
 
 
@@ -203,7 +203,7 @@ class _RelabelledCounts(NamedTuple):
 def _paint(raster: Raster, table: _Table, layer: Layer, tile: Window) -> TileResult:
     block = raster.read(tile)
     news, places, used = table.look_up(block)
-    news = news.astype(layer.dtype)  # GONE wraps round to nodata.
+    news = news.astype(layer.dtype)  # GONE overflows to nodata.
     canvas = np.full(tile.shape, layer.nodata, layer.dtype)
     canvas[block.valid] = news[places].reshape(-1)
     return TileResult({"relabelled": canvas}, _RelabelledCounts(count_values(canvas, canvas != layer.nodata), used))

@@ -1,1 +1,1 @@
-"""Divide a scene into fields, stands and roofs."""
+"""Divide a scene into superpixels for OBIA, such as fields, stands and roofs."""

@@ -1,8 +1,8 @@
-"""All the merges of a scene, each made in the least part of it that can be sure of it.
+"""Region merging across tiles. Each merge is made in the smallest part of the scene that can decide it.
 
-A tile merges its basins, and passes up the regions that it had to freeze. A node of the tree joins its children's
-along the seams and does the same, until nothing is frozen at the root. Each keeps its merges, so that the segments at
-any grade of cost can be handed back down.
+A tile merges its watershed basins, and passes up the regions that it had to freeze because they depend on pixels
+outside it. A node of the tree joins its children's regions along the seams and does the same, until nothing is frozen
+at the root. Each keeps its merges, so that the segments at any grade (quantised cost) can be passed back down.
 """
 
 from __future__ import annotations
@@ -40,14 +40,14 @@ _REGION = 3
 
 
 class MergeCounts(NamedTuple):
-    """Of a part of the scene."""
+    """Totals for a part of the scene."""
 
     pixels: int
     basins: int
     merges: np.ndarray
     """How many there are of each grade."""
     shortfalls: np.ndarray
-    """For each size, the pixels by which islands among nodata fall short of it. They are segments all the same."""
+    """For each size, the pixels by which islands in nodata fall short of it. They still count as segments."""
 
     def merged(self, other: MergeCounts) -> MergeCounts:
         return MergeCounts(*(this + that for this, that in zip(self, other, strict=True)))  # type: ignore[operator]
@@ -67,7 +67,7 @@ class _Frozen(NamedTuple):
     """A number for each region that no other in the scene has."""
     sides: list[np.ndarray]
     """For each pixel along the top, bottom, left and right: the boundary beyond the last two, and then the _REGION."""
-    census: MergeCounts
+    totals: MergeCounts
 
 
 class _NodeMerges(NamedTuple):
@@ -92,7 +92,7 @@ class Merger:
     raster: Raster
     ranges: Sequence[relief.Range]
     sizes: Sequence[int]
-    least: int
+    min_area: int
 
     def run(self) -> Job[Hierarchy]:
         tiles = yield merging_pass(self.raster, len(self.sizes)).doing(
@@ -110,8 +110,8 @@ class Merger:
         seams = JoinNode.of(tile, self.raster.shape).seams
         sides = [np.column_stack(edge)[: None if seam else 0] for edge, seam in zip(edges, seams, strict=True)]
         names = tile.top * self.raster.shape[1] + tile.left * tile.shape[0] + np.arange(len(graph.sizes))
-        census = MergeCounts(int(graph.sizes.sum()), len(names), np.zeros(GRADES, int), np.zeros(len(self.sizes), int))
-        return TileResult({"basins": labels}, record=self._merged(_Frozen(graph, names, sides, census)))
+        totals = MergeCounts(int(graph.sizes.sum()), len(names), np.zeros(GRADES, int), np.zeros(len(self.sizes), int))
+        return TileResult({"basins": labels}, record=self._merged(_Frozen(graph, names, sides, totals)))
 
     def _in_node(self, node: JoinNode, children: dict[Window, _Frozen]) -> tuple[_Frozen, tuple]:
         starts = np.cumsum([0, *(len(child.names) for child in children.values())])
@@ -123,17 +123,17 @@ class Merger:
         frozen = np.zeros(len(part.names) + 1, bool)
         frozen[np.concatenate(part.sides)[:, _REGION]] = True
         frozen = frozen[:NONE]
-        merges = merge(part.graph, frozen, self.least)
+        merges = merge(part.graph, frozen, self.min_area)
         wholes = roots(merges)
         rising = np.where(frozen, frozen.cumsum() - 1, NONE)[wholes]
         islands = np.bincount(wholes, part.graph.sizes * (rising == NONE)).astype(np.int64)
         shortfalls = np.subtract.outer(self.sizes, islands[islands > 0]).clip(0).sum(axis=1)
-        census = MergeCounts(0, 0, np.bincount(merges.grades, minlength=GRADES)[:GRADES], shortfalls).merged(
-            part.census
+        totals = MergeCounts(0, 0, np.bincount(merges.grades, minlength=GRADES)[:GRADES], shortfalls).merged(
+            part.totals
         )
         graph = contract(part.graph, rising, int(frozen.sum()))
         sides = _renumbered(part.sides, rising)
-        return _Frozen(graph, part.names[frozen], sides, census), _NodeMerges(merges, part.names, frozen)
+        return _Frozen(graph, part.names[frozen], sides, totals), _NodeMerges(merges, part.names, frozen)
 
 
 @dataclass(frozen=True)
@@ -143,8 +143,8 @@ class Hierarchy:
     tree: JoinTree
 
     @property
-    def census(self) -> MergeCounts:
-        return self.tree.top.census
+    def totals(self) -> MergeCounts:
+        return self.tree.top.totals
 
     def cut(self, grades: Sequence[int]) -> Job[list[Level]]:
         told = yield from descend(self.tree, partial(_share, grades))
@@ -173,7 +173,7 @@ def _frozen(tiles: Records, tile: Window) -> _Frozen:
 
 
 def _joined(node: JoinNode, children: dict[Window, _Frozen], starts: np.ndarray) -> tuple[_Frozen, np.ndarray]:
-    """The children as one part, with the basins that seams had cut made whole, and where each of their regions went."""
+    """Join the children into one part, uniting the basins that seams cut. Also returns where each region went."""
     parts = list(children.values())
     numbers = [np.arange(start, stop, dtype=np.int32) for start, stop in pairwise(starts)]
     sides = {child: _renumbered(one.sides, own) for child, one, own in zip(children, parts, numbers, strict=True)}
@@ -187,9 +187,9 @@ def _joined(node: JoinNode, children: dict[Window, _Frozen], starts: np.ndarray)
         np.concatenate([*(one.graph.boundaries for one in parts), facing[:, :_REGION]]),
     )
     names = np.concatenate([one.names for one in parts])[leaders]
-    census = reduce(MergeCounts.merged, (one.census for one in parts))
-    census = census._replace(basins=census.basins - len(regions) + len(leaders))
-    return _Frozen(contract(graph, regions, len(leaders)), names, _renumbered(outermost, regions), census), regions
+    totals = reduce(MergeCounts.merged, (one.totals for one in parts))
+    totals = totals._replace(basins=totals.basins - len(regions) + len(leaders))
+    return _Frozen(contract(graph, regions, len(leaders)), names, _renumbered(outermost, regions), totals), regions
 
 
 def _renumbered(sides: Sequence[np.ndarray], numbers: np.ndarray) -> list[np.ndarray]:

@@ -1,4 +1,4 @@
-"""Segments by region merging, at one size or several, with their table and outlines."""
+"""Superpixels for object-based image analysis (OBIA), by watershed and region merging, at one size or several."""
 
 from __future__ import annotations
 
@@ -45,7 +45,7 @@ _NO_VALUES = Histogram(np.empty(0), np.empty(0), np.empty(0, np.int64))
 
 
 class Segments(Step):
-    """Divide a scene into even patches, such as fields, stands and roofs, each with its polygon and statistics."""
+    """Divide a scene into superpixels for OBIA, such as fields, stands and roofs, with polygons and statistics."""
 
     compared_as: ClassVar = "objects"
 
@@ -56,7 +56,7 @@ class Segments(Step):
     min_area: Area | None = Field(
         serialization_alias="min_size",
         default=None,
-        description="The area of the smallest segment. By default 10 pixels, or a tenth of a smaller size.",
+        description="The minimum mapping unit. By default 10 pixels, or a tenth of a smaller size.",
     )
     table: bool = Field(default=True, description="Write each segment's size, shape and the statistics of its bands.")
     polygons: bool = Field(default=True, description="Give the table each segment's outline.")
@@ -65,7 +65,7 @@ class Segments(Step):
     @field_validator("size", mode="before")
     @classmethod
     def _is_rounded(cls, size: Any) -> Any:
-        """A mean is often a quotient."""
+        """A mean size is often the result of a division, so a fraction is accepted."""
         return round(float(size)) if isinstance(size, Real) and math.isfinite(size) else size
 
     @field_validator("size")
@@ -74,7 +74,7 @@ class Segments(Step):
         if not 1 <= len(sizes) <= MAX_LEVELS:
             raise ValueError(f"should be one size, or up to {MAX_LEVELS}")
         if not all(float(str(size).removesuffix("m2")) for size in sizes):
-            raise ValueError("should be above 0. A comma parts two sizes, so write 1000, and not 1,000")
+            raise ValueError("should be above 0. A comma separates two sizes, so write 1000, and not 1,000")
         return sizes
 
     @property
@@ -110,7 +110,7 @@ class Segments(Step):
     def perform(self, scene: Scene) -> Job[StepResult]:
         model, hierarchy = yield from self._fit(scene)
         findings = yield from model.predict(scene, hierarchy)
-        size, count, pixels = self._pixel_sizes(scene)[0][0], findings.summary["segments"], hierarchy.census.pixels
+        size, count, pixels = self._pixel_sizes(scene)[0][0], findings.summary["segments"], hierarchy.totals.pixels
         if pixels > 2 * size * count:
             warn(
                 f"The mean segment has {pixels / count:,.0f} pixels, and not {size:,}: {scene.name} has too few edges "
@@ -119,29 +119,29 @@ class Segments(Step):
         return findings
 
     def _fit(self, scene: Scene) -> Job[tuple[SegmentsModel, Hierarchy]]:
-        sizes, least = self._pixel_sizes(scene)
+        sizes, min_area = self._pixel_sizes(scene)
         histograms = yield from summarise(_histogram_pass(scene), scene.raster, _band_histograms, _merge_bands)
         if not histograms[0].total:
             raise no_valid_pixel(scene)
         ranges = list(map(band_range, histograms))
-        hierarchy = yield from Merger(scene.raster, ranges, sizes, least).run()
-        costs = list(map(grade_cost, hierarchy.census.grades(sizes)))
+        hierarchy = yield from Merger(scene.raster, ranges, sizes, min_area).run()
+        costs = list(map(grade_cost, hierarchy.totals.grades(sizes)))
         return SegmentsModel(step=self, ranges=ranges, costs=costs), hierarchy
 
     def _pixel_sizes(self, scene: Scene) -> tuple[list[int], int]:
-        """The sizes from the finest, and the least size."""
+        """The sizes from the finest, and the minimum area."""
         sizes = sorted(min(size, 2**40) for size in self._sizes)
-        least = min(10, sizes[0] // 10) if self.min_area is None else self.min_area
-        if least > sizes[0]:
+        min_area = min(10, sizes[0] // 10) if self.min_area is None else self.min_area
+        if min_area > sizes[0]:
             raise TilestreamError(
-                f"The least segment would have {least:,} pixels, and the mean one {sizes[0]:,}. "
+                f"The smallest segment would have {min_area:,} pixels, and the mean one {sizes[0]:,}. "
                 "Lower --min-area, or raise --size."
             )
-        return sizes, least
+        return sizes, min_area
 
 
 class SegmentsModel(Model):
-    """Applied to another scene, it merges across boundaries as weak as it did in its own, whatever size that gives."""
+    """On another scene, it merges up to the same boundary strength as in its own, whatever size that gives."""
 
     adjustable: ClassVar[frozenset[str]] = Model.adjustable | {"table", "polygons", "max_vertices"}
 
@@ -174,7 +174,7 @@ class SegmentsModel(Model):
     def predict(self, scene: Scene, hierarchy: Hierarchy | None = None) -> Job[StepResult]:
         step, names = self.step, self.step.array_names()
         hierarchy = hierarchy or (yield from Merger(scene.raster, self.ranges, *step._pixel_sizes(scene)).run())
-        if not (pixels := hierarchy.census.pixels):
+        if not (pixels := hierarchy.totals.pixels):
             raise no_valid_pixel(scene)
         levels, layers = {}, {}
         for name, level in zip(names, (yield from hierarchy.cut(list(map(highest_grade, self.costs)))), strict=True):

@@ -14,14 +14,14 @@ from tilestream.joining.ordering import Rows, save_slabs
 from tilestream.methods.labelling import Runs
 from tilestream.methods.segments import shapes
 from tilestream.steps.shared.zones.runs import Zones
-from tilestream.steps.shared.zones.statistics import TALLY_BYTES, ZoneStatistics
+from tilestream.steps.shared.zones.statistics import SUMS_BYTES, ZoneStatistics
 from tilestream.steps.shared.zones.table import Outlining, ZoneTable
 from tilestream.storage.records import Records
 from tilestream.tiling.raster import Raster
 from tilestream.tiling.window import Window
 from tilestream.writing.vectors import Table
 
-MEASURING = Pass("measuring", halo=1, task_bytes=TALLY_BYTES)
+MEASURING = Pass("measuring", halo=1, task_bytes=SUMS_BYTES)
 
 
 def level_tables(
@@ -73,13 +73,13 @@ def _measure(raster: Raster, tables: Sequence[_LevelTable], tile: Window) -> Til
     for table in tables:
         ids = table.ids.padded(tile.grown(1))
         parents = table.parents.read(tile).values[0] if table.parents else None
-        further = partial(_further_sums, tile, shapes.border_sides(ids.values[0]), parents)
+        extra = partial(_extra_sums, tile, shapes.border_sides(ids.values[0]), parents)
         zones = Zones.of_labels(ids, tile, None, bool(table.outlining))
-        save_slabs(table.store, tile, table.measurer.tallies(zones, block, further=further))
+        save_slabs(table.store, tile, table.measurer.partial_sums(zones, block, extra=extra))
     return TileResult()
 
 
-def _further_sums(
+def _extra_sums(
     tile: Window, sides: tuple[np.ndarray, np.ndarray], parents: np.ndarray | None, runs: Runs
 ) -> dict[str, np.ndarray]:
     sums = {"shape": shapes.shape_sums(runs, sides, tile.top, tile.left)}

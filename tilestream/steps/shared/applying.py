@@ -1,4 +1,4 @@
-"""Applying a fitted model to a scene, or to each date of a cube, as lazy arrays."""
+"""Applying a fitted model to a scene, or to each date of a time series, as lazy arrays."""
 
 from __future__ import annotations
 
@@ -68,7 +68,7 @@ def _on_cube(application: _Application, masked: bool) -> Layers:
 
 
 def _declared(model: Any, real: Input, options: FitOptions) -> dict[str, Layer]:
-    """The arrays that the model draws, found on a blank patch. Ids get a type that is wide enough for any date."""
+    """The arrays that the model predicts, found on a blank patch. Ids get a type wide enough for any date."""
     scene = real.resolve({})
     patch = scene.crop(Window(0, 0, 16, 16).overlap(scene.raster.frame))
     blank = ArrayRaster(Cube(np.ones((patch.raster.count, *patch.grid.shape), patch.raster.dtype), (0, 1, 2)))
@@ -91,7 +91,7 @@ def _painter(model: Any, source: Any, options: FitOptions, layers: Mapping[str, 
         final = _published(model, model.input(as_scene(source, options)), options)
     except NoValidPixel:
         return partial(_blank, layers)
-    return partial(_arrays, final.work, layers, drawn=final.arrays)
+    return partial(_arrays, final.work, layers, predicted=final.arrays)
 
 
 def _blank(layers: Mapping[str, Layer], tile: Window) -> Mapping[str, np.ndarray]:
@@ -109,10 +109,10 @@ def _arrays(
     work: Callable[[Window], TileResult],
     layers: Mapping[str, Layer],
     tile: Window,
-    drawn: Mapping[str, Layer] | None = None,
+    predicted: Mapping[str, Layer] | None = None,
 ) -> Mapping[str, np.ndarray]:
     arrays = {name: values.reshape(tile.shape) for name, values in work(tile).arrays.items()}
-    for name, own in (drawn or {}).items():
+    for name, own in (predicted or {}).items():
         if np.dtype(own.dtype) != layers[name].dtype:
             missing, arrays[name] = arrays[name] == own.nodata, arrays[name].astype(layers[name].dtype)
             arrays[name][missing] = layers[name].nodata
@@ -148,7 +148,7 @@ class _Application:
         return {step.renamed(own): tuple(map(step.renamed, step.array_names())) for own in step.table_names()}
 
     def read(self, name: str, layers: Any) -> Any:
-        """For a cube, the rows of all the dates that are left in it, with their time."""
+        """For a time series, the rows of all the dates that are still selected, with their time."""
         import_extra("geopandas", "geopandas")
         if self.times is None:
             return self._table(name, self.dates[0])

@@ -1,4 +1,4 @@
-"""What a step reads beside its own scene: earlier steps' arrays, and other scenes brought onto its grid."""
+"""Auxiliary inputs: earlier steps' arrays and other scenes that a step reads, resampled to its grid."""
 
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
@@ -19,17 +19,17 @@ def _first_band(scene: Scene) -> Scene:
 
 @dataclass(frozen=True)
 class AuxiliaryInput:
-    """One such input. The step finds it in `Scene.others`, under the key that `Step.further` gave it."""
+    """One auxiliary input. The step finds it in `Scene.others`, under the key that `Step.auxiliary` gave it."""
 
     parameter: str
-    """The one that names it, for messages."""
+    """The parameter that names it, for messages."""
     source: Any
     """An earlier array's name, vector features, or anything that can be opened as a scene."""
     select: Callable[[Scene], Scene] = _first_band
     alike: bool = False
     """Whether it may be the same imagery on another date, to be read with the scene's own options."""
-    burn: Callable[[Any, Grid], Scene | None] = open_area
-    """Makes a scene of vector features, and gives None for anything else."""
+    rasterize: Callable[[Any, Grid], Scene | None] = open_area
+    """Rasterizes vector features, and returns None for anything else."""
 
     def is_among(self, earlier: Collection[str]) -> bool:
         return isinstance(self.source, str) and self.source in earlier
@@ -37,7 +37,7 @@ class AuxiliaryInput:
     def opened(self, scene: Scene, earlier: Collection[str]) -> Scene:
         source = self.source.value if isinstance(self.source, InMemory) else self.source
         try:
-            other = self.burn(source, scene.grid) or self._as_stated(source, scene)
+            other = self.rasterize(source, scene.grid) or self._as_stated(source, scene)
         except TilestreamError as error:
             missing = isinstance(self.source, str) and self.source.isidentifier() and earlier
             advice = f" Nor does an earlier step make it. {suggestion(self.source, earlier)}" if missing else ""
@@ -45,7 +45,7 @@ class AuxiliaryInput:
         return self.select(other) if other.grid is scene.grid else on_grid(self.select(other), scene.grid)
 
     def _as_stated(self, source: Any, scene: Scene) -> Scene:
-        """What the user said of the scene holds for another with as many bands, but for a nodata value of its own."""
+        """The scene's reading options also apply to another with as many bands, unless it has its own nodata."""
         stated = dict(scene.stated) if self.alike else {}
         other = as_scene(source, Reading(variable=stated.get("variable")))
         if any(band.nodata is not None for band in other.bands):

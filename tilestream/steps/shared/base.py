@@ -1,6 +1,6 @@
 """What all steps and their fitted models share.
 
-Users call `Step.fit`, `Model.apply`, `Model.save` and `load_model`. The other methods are the engine's side.
+Users call `Step.fit`, `Model.apply`, `Model.save` and `load_model`. The other methods are called by the engine.
 """
 
 from __future__ import annotations
@@ -43,7 +43,7 @@ MODEL_VERSION = 1
 
 @dataclass(frozen=True)
 class StepResult:
-    """What a step leaves beside the arrays that it published."""
+    """What a step returns, in addition to the arrays that it published."""
 
     model: Model
     summary: Mapping[str, Any]
@@ -69,17 +69,17 @@ class Step(BandChoice):
     takes_bands: ClassVar[bool] = True
     """Whether a choice of bands that is made for a whole pipeline goes to it."""
     sees_outside: ClassVar[bool] = False
-    """Whether its `confine` keeps in view what lies outside `within`, which otherwise is never read."""
+    """Whether it needs the pixels outside `within`, which otherwise are never read."""
     compared_as: ClassVar[Literal["classes", "mask", "clusters", "objects", "edges"]] = "classes"
-    """How `evaluate` holds its arrays against a reference."""
+    """How `evaluate` compares its arrays with a reference."""
     locations: ClassVar[frozenset[str]] = frozenset()
-    """The parameters that name its further inputs. In a config their paths are relative to it."""
+    """The parameters that name its auxiliary inputs. Their paths in a config are relative to that file."""
 
     source: str | None = Field(default=None, description="In a pipeline, an earlier step's array to read as the scene.")
     within: Mask | None = Field(
         default=None,
-        description="Keep inside an earlier step's array, a vector file or a raster file: where it is not 0, or where "
-        "it has certain values, as in classes=2,3.",
+        description="Mask by an earlier step's array, a vector file or a raster file. Use only where it is not 0, or "
+        "has certain values, as in classes=2,3.",
     )
     name: str | None = Field(default=None, description="Another name for the step's array and table.")
 
@@ -92,7 +92,7 @@ class Step(BandChoice):
 
     @accepts(standalone.FitOptions)
     def fit(self: _Learner[Fitted], scene: Any, **options: Unpack[FitKeywords]) -> Fitted:
-        """Stream a scene and return the fitted model. The options are those of `Pipeline.run` to read and to run."""
+        """Stream a scene and return the fitted model. It takes the input and running options of `Pipeline.run`."""
         return standalone.fit(self, scene, dict(options))
 
     def input(self, scene: Scene, earlier: Collection[str] = ()) -> Input:
@@ -105,7 +105,7 @@ class Step(BandChoice):
         return next(name for one in reversed(type(self).__mro__) if (name := one.__name__.lower()) in STEPS)
 
     def in_pixels(self, grid: Grid) -> Self:
-        """With its lengths and areas as plain numbers, at the grid's centre. The methods below are called on this."""
+        """A copy with lengths and areas in pixels at the grid's centre. The methods below are called on this copy."""
         return self.converted(Ruler(grid).pixels)
 
     @abstractmethod
@@ -140,7 +140,7 @@ class Step(BandChoice):
     def learn(self, scene: Scene) -> Job[Model]: ...
 
     def perform(self, scene: Scene) -> Job[StepResult]:
-        """Learn and draw. A step overrides this to keep for the drawing what the learning has computed."""
+        """Learn and predict. A step overrides this to reuse in the prediction what the learning computed."""
         model = yield from self.learn(scene)
         return (yield from model.predict(scene))
 
@@ -152,17 +152,17 @@ class Model(Presented):
 
     offered: ClassVar = ("apply", "save")
     adjustable: ClassVar[frozenset[str]] = frozenset({"band", "bands", "source", "within", "name"})
-    """The step's parameters that may be set anew when a saved model is used."""
+    """The step's parameters that may be changed when a saved model is used."""
     later: ClassVar[frozenset[str]] = frozenset()
-    """Its own and its step's fields that the first release would refuse, and so are saved only if they are used."""
+    """Fields of the model or its step that the first release would refuse. They are saved only if they are used."""
 
     step: Step
 
     @accepts(standalone.FitOptions)
     def apply(self, scene: Any, *, masked: bool = False, **options: Unpack[FitKeywords]) -> Layers:
-        """The step's arrays for a scene, or for each date of a cube, as a lazy Dataset. `masked` gives NaN for nodata.
+        """The step's arrays for a scene, or for each date of a time series, as a lazy Dataset.
 
-        For one scene, the passes that join tiles across seams run at once.
+        `masked` gives NaN for nodata. For one scene, the passes that join tiles across seams run immediately.
         """
         from tilestream.steps.shared.applying import apply
 
@@ -189,7 +189,7 @@ class Model(Presented):
         return redacted({"format_version": MODEL_VERSION, "kind": self.step.kind, **fields})
 
     def __repr__(self) -> str:
-        """The step, and those of its findings that take a few words."""
+        """The step, and those fitted values that are short."""
         names = [*type(self).model_fields, *(name for name in dir(type(self)) if name not in self.offered)]
         found = [f"{name}={brief(value)}" for name in names if _is_brief(value := getattr(self, name))]
         return f"<{type(self).__name__} of {'; '.join([repr(self.step), *found[:4]])}>"

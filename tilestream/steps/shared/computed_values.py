@@ -1,4 +1,4 @@
-"""Storing values that the user computes, in the type that the user asks for, without wrapping any."""
+"""Storing values that the user computes in the requested dtype, without overflow."""
 
 from __future__ import annotations
 
@@ -34,21 +34,21 @@ def layer_of(dtype: str, description: str) -> Layer:
 
 
 def check_for_collar(scene: Scene) -> None:
-    """These steps read a lone band as it is stored, where zero may well be a class. Several bands are imagery."""
+    """Warn of a collar only with several bands. A single band may be a class map, where zero is a value."""
     if len(scene.bands) > 1 and "nodata" not in scene.stated:
         warn_of_collar(scene)
 
 
 class ValueSummary(NamedTuple):
     pixels: int = 0
-    least: float = np.inf
-    greatest: float = -np.inf
+    minimum: float = np.inf
+    maximum: float = -np.inf
     true: int = 0
     clashes: int = 0
     """Valid pixels whose value is the one that marks nodata."""
 
     def merged(self, other: ValueSummary) -> ValueSummary:
-        extremes = min(self.least, other.least), max(self.greatest, other.greatest)
+        extremes = min(self.minimum, other.minimum), max(self.maximum, other.maximum)
         return ValueSummary(self.pixels + other.pixels, *extremes, self.true + other.true, self.clashes + other.clashes)
 
     def summary(self, scene: Scene, layer: Layer) -> dict[str, Any]:
@@ -61,11 +61,11 @@ class ValueSummary(NamedTuple):
             )
         if layer.kind == "mask":
             return {"valid_pixels": self.pixels, "true_pixels": self.true, "true_share": self.true / self.pixels}
-        return {"valid_pixels": self.pixels, "least": self.least, "greatest": self.greatest}
+        return {"valid_pixels": self.pixels, "least": self.minimum, "greatest": self.maximum}
 
 
 def as_stored(values: np.ndarray, valid: np.ndarray, layer: Layer, tile: Window) -> tuple[np.ndarray, ValueSummary]:
-    """A tile's values in the layer's type. Those that are not valid, or no finite number, become its nodata."""
+    """A tile's values in the layer's dtype. Invalid and non-finite values become its nodata."""
     dtype = np.dtype(layer.dtype)
     if dtype.kind == "f":
         with np.errstate(over="ignore"):
@@ -81,23 +81,23 @@ def as_stored(values: np.ndarray, valid: np.ndarray, layer: Layer, tile: Window)
     if not known.size:
         return np.full(tile.shape, layer.nodata, dtype), ValueSummary()
     # Adding zero turns -0.0 into 0.0, and true into 1.
-    least, greatest = known.min().item() + 0, known.max().item() + 0
+    minimum, maximum = known.min().item() + 0, known.max().item() + 0
     if dtype.kind != "f":
-        _check_range(least, greatest, dtype, tile)
-        least, greatest = int(least), int(greatest)
+        _check_range(minimum, maximum, dtype, tile)
+        minimum, maximum = int(minimum), int(maximum)
     true = int(np.count_nonzero(known)) if layer.kind == "mask" else 0
-    clashes = int(np.count_nonzero(known == greatest)) if greatest == layer.nodata else 0
+    clashes = int(np.count_nonzero(known == maximum)) if maximum == layer.nodata else 0
     with np.errstate(invalid="ignore"):
         stored = values.astype(dtype, copy=not whole)
     if not whole:
         stored[~valid] = layer.nodata
-    return stored, ValueSummary(known.size, least, greatest, true, clashes)
+    return stored, ValueSummary(known.size, minimum, maximum, true, clashes)
 
 
-def _check_range(least: float, greatest: float, dtype: np.dtype, tile: Window) -> None:
+def _check_range(minimum: float, maximum: float, dtype: np.dtype, tile: Window) -> None:
     limits = np.iinfo(dtype)
-    if least < limits.min or greatest > limits.max:
+    if minimum < limits.min or maximum > limits.max:
         raise TilestreamError(
-            f"The result reaches {least if least < limits.min else greatest:.10g} in {tile}, and {dtype} holds "
+            f"The result reaches {minimum if minimum < limits.min else maximum:.10g} in {tile}, and {dtype} holds "
             f"{limits.min} to {limits.max - 1}. Clip the values, or choose a wider type with --dtype."
         )

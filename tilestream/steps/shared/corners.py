@@ -1,6 +1,6 @@
-"""Results that line up with stackstac's arrays, whose coordinates are corners, and still land in their true place.
+"""Results that align with stackstac's arrays, whose coordinates are pixel corners, and are still georeferenced.
 
-rioxarray takes every coordinate for a pixel's centre, so these get an accessor that knows better.
+rioxarray assumes that coordinates are pixel centres, so these results get their own `rio` accessor.
 """
 
 from collections.abc import Callable
@@ -60,7 +60,7 @@ class _ByCorners(XRasterBase):
         return Grid(self.shape, self.transform()).bounds
 
     def write_crs(self, *args: Any, **options: Any) -> Any:
-        """rioxarray makes the grid mapping anew."""
+        """rioxarray replaces the grid mapping, so the corner mark must be restored."""
         cornered, written = _has_corners(self.layers), super().write_crs(*args, **options)
         return marked(written) if cornered else written
 

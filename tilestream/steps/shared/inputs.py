@@ -56,7 +56,7 @@ class Input:
     """The earlier arrays that it waits for."""
     auxiliary: Mapping[str, AuxiliaryInput]
     outside: Mapping[str, Scene]
-    """Those of the further inputs that are no earlier arrays, opened."""
+    """The opened auxiliary inputs that are not earlier arrays."""
     confined: bool = False
     """Whether `scene` is within the mask already."""
 
@@ -79,14 +79,14 @@ class Input:
         named = [step.source, mask, *(one.source for key, one in auxiliary.items() if key not in opened)]
         if step.source is None:
             scene = select(scene if step.categorical else scene.coloured())
-        # Applied at once, a mask also spares the staging and the report's picture of what lies outside.
+        # Applying a mask early also saves staging and previewing the pixels outside it.
         early = outside is not None and step.source is None and not step.sees_outside
         feed = cls(step, select, scene, outside, frozenset(earlier).intersection(named), auxiliary, opened)
         return replace(feed, scene=feed._confine(scene, {}), confined=True) if early else feed
 
     @property
     def rasters(self) -> list[Raster]:
-        """Those that come from outside the run, and so may be cached. Vectors stay what they are."""
+        """The rasters that come from outside the run, and so may be cached. Vectors are not cached."""
         masks = [self.outside_mask] if self.outside_mask and not self.confined else []
         others = [scene for scene in (*self.outside.values(), *masks) if scene.form != "vector"]
         return [scene.raster for scene in [self.scene] * (self.step.source is None) + others]

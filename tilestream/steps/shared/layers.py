@@ -43,7 +43,7 @@ class Tables(Protocol):
 
 
 class Layers(xr.Dataset):
-    """Lazy arrays with the scene's own coordinates. It is an xarray Dataset, with one method more."""
+    """Lazy arrays with the scene's own coordinates: an xarray Dataset with one extra method."""
 
     __slots__ = ("_rio",)
 
@@ -61,11 +61,11 @@ class Layers(xr.Dataset):
         return corners.placed(super().__getitem__(key))
 
     def to_dataarray(self, *args: Any, **options: Any) -> xr.DataArray:
-        """rioxarray writes a Dataset by way of this."""
+        """rioxarray calls this to write a Dataset."""
         return corners.placed(super().to_dataarray(*args, **options))
 
     def with_labels(self, grid: Grid, labels: Labels | None, masked: bool) -> Self:
-        """With the labels that the scene came with and, if `masked`, with NaN for nodata."""
+        """With the scene's original coordinates and, if `masked`, with NaN for nodata."""
         labels = labels and labels.on(grid)
         layers = self.assign({name: _masked(self[name]) for name in self} if masked else {})
         if labels is None:

@@ -1,6 +1,6 @@
-"""Scales and thresholds from a bounded neighbourhood, so that a place's result owes nothing to the rest of a mosaic.
+"""Local (adaptive) scales and thresholds, so that the result at one place does not depend on the rest of a mosaic.
 
-A pass leaves a few measures of each of its tile's cells as the tile's record. Later passes read them as a `Field`.
+A pass saves a few measures of each of its tile's cells as the tile's record. Later passes read them as a `Field`.
 """
 
 from __future__ import annotations
@@ -51,7 +51,7 @@ def scene_wide_unless_stated(model: Any) -> Any:
 
 
 def with_cells(tile: Window, side: int, frame: Window) -> tuple[Window, Window]:
-    """The least window that holds a tile and its cells, and the one that the cells fill. Neither passes the frame."""
+    """The smallest window that holds a tile and its cells, and the one that the cells fill. Both are clipped."""
     cells = cells_of(tile, side).overlap(frame) if side else Window(0, 0, 0, 0)
     return tile._replace(bottom=cells.bottom, right=cells.right) if cells.pixels else tile, cells
 
@@ -88,14 +88,14 @@ class Field:
 
 
 class GreyLevels(NamedTuple):
-    """What a grey level is worth."""
+    """The mapping from stored values to grey levels."""
 
     scale: Scale
     """Over the whole scene."""
     fine: Scale
     """The scale that a method works on: `scale`, or with `steps` a much finer one."""
     steps: Field | None = None
-    """A grey level at each place, in levels of `fine`."""
+    """The size of a grey level at each place, in levels of `fine`."""
 
     @classmethod
     def even(cls, scale: Scale) -> GreyLevels:
@@ -110,7 +110,7 @@ def local_histogram(side: int) -> Pass:
 def local_grey_levels(
     scene: Scene, side: int, sigma: float, tail: float = 0.001, always: bool = False
 ) -> Job[GreyLevels]:
-    """Grey levels that follow the neighbourhood. Values that are 256 levels already stay so, unless `always`."""
+    """Grey levels that adapt to the neighbourhood. Values that are 256 levels already stay so, unless `always`."""
     if scene.raster.dtype == np.uint8 and not always:
         return GreyLevels.even(Scale())
     outcome = yield local_histogram(side).doing(partial(_measure_tile, scene.raster, side), merge_histograms)
@@ -121,9 +121,9 @@ def local_grey_levels(
     if fits_levels(histogram) and not always:
         return GreyLevels.even(scale)
     fine = Scale.fine(histogram, scale)
-    # Where the ground is flat, the least difference between two values must not become a cliff.
-    least = max(min(np.diff(histogram.lows).min(initial=math.inf), scale.step) / fine.step, 1)
-    return GreyLevels(scale, fine, Field(outcome.records, side, partial(_steps, fine.step, sigma, least)))
+    # On flat ground, the smallest difference between two values must not be stretched into an edge.
+    min_step = max(min(np.diff(histogram.lows).min(initial=math.inf), scale.step) / fine.step, 1)
+    return GreyLevels(scale, fine, Field(outcome.records, side, partial(_steps, fine.step, sigma, min_step)))
 
 
 def _measure_tile(raster: Raster, side: int, tile: Window) -> TileResult:
@@ -133,5 +133,5 @@ def _measure_tile(raster: Raster, side: int, tile: Window) -> TileResult:
     return TileResult(summary=block_histogram(block.crop(tile)), record=record)
 
 
-def _steps(unit: float, sigma: float, least: float, cells: np.ndarray) -> np.ndarray:
-    return level_steps(np.minimum(cells, unit * FINE_TOP) / unit, sigma, least)
+def _steps(unit: float, sigma: float, min_step: float, cells: np.ndarray) -> np.ndarray:
+    return level_steps(np.minimum(cells, unit * FINE_TOP) / unit, sigma, min_step)

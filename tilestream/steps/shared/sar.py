@@ -1,4 +1,4 @@
-"""Telling SAR from optical imagery by its speckle, and turning it into decibels."""
+"""Detecting SAR imagery by its speckle, and converting it to decibels."""
 
 from dataclasses import replace
 from functools import partial
@@ -30,7 +30,7 @@ def measure_speckle_statistics(scene: Scene, logarithmic: bool = False) -> Job[S
 
 
 def is_linear_radar(scene: Scene, histogram: Histogram) -> Job[bool]:
-    """Whether the band is power or amplitude, in which a few bright targets dwarf the step from water to land."""
+    """Whether the band is SAR power or amplitude, where a few bright targets dwarf the step from water to land."""
     band = scene.bands[0]
     if band.quantity == "dB" or histogram.quantile(0.05) < 0 or band.role not in (None, *RADAR):
         return False
@@ -51,8 +51,8 @@ def in_decibels(scene: Scene) -> Scene:
     return replace(scene, raster=raster, bands=(Band(scene.bands[0].name, scene.bands[0].role),))
 
 
-def _decibels(least: float, block: Block) -> Block:
-    return block._replace(values=decibels(np.maximum(block.values, least, dtype=np.float32), "power"))
+def _decibels(minimum: float, block: Block) -> Block:
+    return block._replace(values=decibels(np.maximum(block.values, minimum, dtype=np.float32), "power"))
 
 
 def _tile_speckle(raster: Raster, bands: tuple[Band, ...], logarithmic: bool, tile: Window) -> TileResult:

@@ -36,7 +36,7 @@ def fit(step: Any, source: Any, given: dict[str, Any]) -> Any:
 
 
 def demand_of(feed: Input, stage: Any) -> Demand:
-    """That of a step or a model, with what its mask takes."""
+    """The demand of a step or a model, including its mask."""
     scene = feed.resolve({})
     return stage.demand(scene).plus(scene.raster.layout.pixel_bytes - feed.scene.raster.layout.pixel_bytes)
 

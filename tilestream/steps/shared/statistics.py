@@ -17,7 +17,7 @@ HISTOGRAM = Pass("histogram", task_bytes=3 * HISTOGRAM_BYTES, summary_bytes=HIST
 
 
 class Counts(BaseModel, frozen=True, allow_inf_nan=False):
-    """A histogram in even bins, for the report."""
+    """A histogram with equal bins, for the report."""
 
     low: float
     high: float
@@ -25,9 +25,9 @@ class Counts(BaseModel, frozen=True, allow_inf_nan=False):
 
     @classmethod
     def of(cls, histogram: Histogram, bins: int = 160) -> "Counts":
-        """The outermost pixels are left out, so that a few wild ones do not squeeze the rest into one bin."""
+        """The extreme values are left out, so that a few outliers do not squeeze the rest into one bin."""
         low, high = histogram.quantile(1e-4), histogram.quantile(1 - 1e-4)
-        if not (histogram.values % 1).any():  # Bins of unequal numbers of whole values would draw a comb.
+        if not (histogram.values % 1).any():  # Bins that hold unequal numbers of integers would look like a comb.
             width = np.ceil((high - low + 1) / bins)
             bins = int(np.ceil((high - low + 1) / width))
             low, high = low - 0.5, low - 0.5 + bins * width
@@ -50,7 +50,7 @@ class Counts(BaseModel, frozen=True, allow_inf_nan=False):
 
 
 class NoValidPixel(TilestreamError):
-    """In a cube, such a date is all nodata instead."""
+    """The scene has no valid pixel. In a time series, such a date becomes all nodata instead."""
 
 
 def no_valid_pixel(scene: Scene) -> NoValidPixel:

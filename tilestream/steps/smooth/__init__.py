@@ -1,1 +1,1 @@
-"""Clean a map of classes: a majority filter, and a least patch size."""
+"""Clean a map of classes: a majority filter, and a minimum mapping unit."""

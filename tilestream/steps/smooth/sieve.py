@@ -1,7 +1,7 @@
-"""The least patch size across seams.
+"""The minimum mapping unit (a sieve filter) across seams.
 
-Each tile settles what it can, and passes the patches that wait up a tree. Each node joins its children's along the
-seams and does likewise, until the root settles the last. Their classes are then handed back down.
+Each tile resolves what it can, and passes the undecided patches up a tree. Each node joins its children's patches along
+the seams and does the same, until the root resolves the last. Their classes are then passed back down.
 """
 
 from __future__ import annotations
@@ -33,12 +33,12 @@ def patches_pass(halo: int) -> Pass:
 
 
 def joining_bytes(shape: Shape) -> int:
-    """The peak memory of a node on noise, where the patches that wait lie several deep along its children's borders."""
+    """The peak memory of a node on noise, where undecided patches lie several deep along its children's borders."""
     return 1700 * border_pixels(shape)
 
 
 class _Waiting(NamedTuple):
-    """What a part of the scene passes up: its waiting patches, their neighbours, and those along its sides."""
+    """What a part of the scene passes up: its undecided patches, their neighbours, and those along its sides."""
 
     patches: Patches
     sides: Sides
@@ -67,11 +67,11 @@ class Sieved:
 
 @dataclass(frozen=True)
 class PatchSieve:
-    least: int
+    min_area: int
     connectivity: int
 
     def applied(self, classes: Raster, halo: int) -> Job[Sieved]:
-        """`classes` is unsigned, and has its type's greatest value where it is not valid."""
+        """`classes` is unsigned, and has its dtype's maximum where it is not valid."""
         layer = Layer(classes.dtype)
         outcome = yield patches_pass(halo).doing(partial(self._draft, classes), arrays={"draft": layer})
         records = outcome.records
@@ -83,7 +83,7 @@ class PatchSieve:
         found = Labelled.of(values[0], valid, tile, connectivity=self.connectivity, background=None)
         runs, (value, area, first) = found.runs, (found.measures[key] for key in ("value", "area", "first"))
         patches = Patches(
-            value.astype(np.int64), area, first, *contacts(runs, area < self.least, self.connectivity == 8)
+            value.astype(np.int64), area, first, *contacts(runs, area < self.min_area, self.connectivity == 8)
         )
         owners, waits, carried, rising = self._settle(patches, labelling.sides(runs, tile.shape))
         late = waits[owners][runs.regions]
@@ -104,8 +104,8 @@ class PatchSieve:
         return rising, _NodePatches(owners[things], starts, patches.classes, carried)
 
     def _settle(self, patches: Patches, sides: Sides) -> tuple[np.ndarray, np.ndarray, np.ndarray, _Waiting]:
-        """The owner of each patch, whether it waits, the patches that are passed up, and what is."""
-        owners, waits, left = absorb(patches, touching(sides), self.least)
+        """The owner of each patch, whether it is undecided, the indices that are passed up, and their data."""
+        owners, waits, left = absorb(patches, touching(sides), self.min_area)
         sides = [np.append(owners, NONE)[side] for side in sides]
         carried = touching([*sides, left.pairs.reshape(-1)])
         sides = [np.where(side == NONE, NONE, np.searchsorted(carried, side)).astype(np.int32) for side in sides]

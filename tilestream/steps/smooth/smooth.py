@@ -1,4 +1,4 @@
-"""Cleaning any map of classes: a majority filter, and then a least patch size."""
+"""Cleaning any map of classes: a majority filter, and then a minimum mapping unit."""
 
 from __future__ import annotations
 
@@ -30,15 +30,15 @@ from tilestream.tiling.window import Window
 
 
 class Smooth(Step):
-    """Clean a map of classes: each pixel takes the commonest class round it, and small patches join a neighbour."""
+    """Clean a map of classes with a majority filter, and merge patches below the minimum mapping unit."""
 
     categorical: ClassVar[bool] = True
 
     radius: Length[int] = Field(
-        default=2, ge=0, le=MAX_RADIUS, description="The pixels within this distance vote: 2 is 5 by 5, and 0 no vote."
+        default=2, ge=0, le=MAX_RADIUS, description="The radius of the majority filter: 2 is 5 by 5, and 0 is none."
     )
     min_area: Area = Field(
-        default=1, description="After the vote, smaller patches join a neighbour. This is the minimum mapping unit."
+        default=1, description="The minimum mapping unit: after the filter, smaller patches join a neighbour."
     )
     connectivity: Connectivity = Field(
         default=8, description="8 makes one patch of pixels that meet at a corner; 4 only of those that share a side."
@@ -54,11 +54,11 @@ class Smooth(Step):
             )
         return super().select(scene)
 
-    def least(self, scene: Scene) -> int:
+    def clipped_min_area(self, scene: Scene) -> int:
         return min(self.min_area, scene.raster.frame.pixels + 1)
 
     def demand(self, scene: Scene) -> Demand:
-        sieves = self.least(scene) > 1
+        sieves = self.clipped_min_area(scene) > 1
         passes = [HIGHEST_CLASS, *[patches_pass(self.radius)] * sieves, self.smoothing(sieves)]
         return Demand(passes, joining_bytes=sieves * joining_bytes(scene.grid.shape))
 
@@ -80,7 +80,7 @@ class SmoothModel(Model):
         return style_of(self.legend)
 
     def predict(self, scene: Scene) -> Job[StepResult]:
-        step, least = self.step, self.step.least(scene)
+        step, min_area = self.step, self.step.clipped_min_area(scene)
         highest = yield from summarise(HIGHEST_CLASS, scene.raster, partial(_highest, scene.name), max)
         if highest < 0:
             raise no_valid_pixel(scene)
@@ -88,10 +88,10 @@ class SmoothModel(Model):
         layer = Layer(label_dtype(highest), "class, smoothed", legend.kind)
         voted = scene.raster.map(partial(_voted, layer, step.radius), layer.dtype, halo=step.radius)
         classes: Callable[[Window], np.ndarray] = partial(_values, voted)
-        if least > 1:
-            classes = (yield from PatchSieve(least, step.connectivity).applied(voted, step.radius)).values
+        if min_area > 1:
+            classes = (yield from PatchSieve(min_area, step.connectivity).applied(voted, step.radius)).values
         paint = partial(_paint, scene.raster, classes)
-        outcome = yield step.smoothing(least > 1).doing(
+        outcome = yield step.smoothing(min_area > 1).doing(
             paint, _SmoothedCounts.merged, {"smoothed": layer}, publish=True
         )
         summary = class_counts(outcome.summary.classes, legend) | {"changed": outcome.summary.changed}

@@ -20,19 +20,19 @@ from tilestream.steps.shared.statistics import HISTOGRAM, block_histogram, no_va
 from tilestream.storage.chunks import label_dtype
 from tilestream.tiling.raster import Block
 
-Tally = tuple[Histogram, np.ndarray]
+ClassCounts = tuple[Histogram, np.ndarray]
 
 
 class Partition(BaseModel, frozen=True, allow_inf_nan=False):
     """Classes of the scene that a model was fitted on."""
 
     thresholds: list[float]
-    """The greatest value of each class but the last."""
+    """The maximum value of each class except the last."""
     means: list[float | None]
     """None for a class that a threshold of the user's own leaves empty."""
     counts: list[int]
     information_lost: float
-    """The entropy of the levels less that of the classes, in bits."""
+    """The entropy of the levels minus that of the classes, in bits."""
 
     @classmethod
     def of(cls, histogram: Histogram, starts: np.ndarray) -> Partition:
@@ -58,10 +58,10 @@ class Partition(BaseModel, frozen=True, allow_inf_nan=False):
 
 
 def cut_at(scene: Scene, given: Sequence[float]) -> Job[tuple[Histogram, Partition]]:
-    """The classes are counted beside the histogram, since one of its bins may straddle a threshold."""
+    """The classes are counted separately from the histogram, since one of its bins may span a threshold."""
     thresholds = _as_stored(given, scene)
     cuts = as_pixels(thresholds, scene.raster.dtype)
-    histogram, counts = yield from summarise(HISTOGRAM, scene.raster, partial(_tally, cuts), _merged)
+    histogram, counts = yield from summarise(HISTOGRAM, scene.raster, partial(_count_classes, cuts), _merged)
     if not histogram.total:
         raise no_valid_pixel(scene)
     if np.count_nonzero(counts) == 1:
@@ -79,7 +79,7 @@ def cut_at(scene: Scene, given: Sequence[float]) -> Job[tuple[Histogram, Partiti
 
 
 def as_pixels(thresholds: Sequence[float], dtype: np.dtype) -> np.ndarray:
-    """So that a pixel of 0.3 is not above a threshold of 0.3, as float32 would have it."""
+    """Round thresholds to the pixels' dtype, so that a float32 pixel of 0.3 is not above a threshold of 0.3."""
     with np.errstate(over="ignore"):
         return np.array(thresholds, dtype if dtype.kind == "f" else float).astype(float)
 
@@ -97,16 +97,16 @@ def _as_stored(thresholds: Sequence[float], scene: Scene) -> list[float]:
 
 
 def class_sizes(labels: np.ndarray, classes: int) -> np.ndarray:
-    """Nodata is any greater label."""
+    """The pixels in each class. Any higher label is nodata."""
     found, sizes = count_values(labels), np.zeros(classes + 1, np.int64)
     sizes[found.lows.clip(max=classes).astype(int)] = found.counts
     return sizes[:-1]
 
 
-def _tally(cuts: np.ndarray, block: Block) -> Tally:
+def _count_classes(cuts: np.ndarray, block: Block) -> ClassCounts:
     labels = np.arange(len(cuts) + 2, dtype=label_dtype(len(cuts)))
     return block_histogram(block), class_sizes(classify(block.values[0], block.valid, cuts, labels), len(cuts) + 1)
 
 
-def _merged(first: Tally, second: Tally) -> Tally:
+def _merged(first: ClassCounts, second: ClassCounts) -> ClassCounts:
     return merge_histograms(first[0], second[0]), first[1] + second[1]

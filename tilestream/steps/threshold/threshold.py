@@ -50,7 +50,7 @@ class Threshold(Step):
     )
     thresholds: Several[float] | None = Field(
         default=None,
-        description="Your own thresholds, rising, such as 0,0.3. A value that equals one is in the class below it.",
+        description="Your own thresholds, lowest first, such as 0,0.3. A value equal to one is in the class below it.",
     )
     pictures: Several[Count] = Field(
         default=(),
@@ -73,7 +73,7 @@ class Threshold(Step):
         return "classes", *(f"picture_{count}" for count in dict.fromkeys(self.pictures))
 
     def demand(self, scene: Scene) -> Demand:
-        return Demand([HISTOGRAM, self.classifying(scene)], solve_bytes=(2 * self._most_classes() + 200) * MAX_BINS)
+        return Demand([HISTOGRAM, self.classifying(scene)], solve_bytes=(2 * self._max_classes() + 200) * MAX_BINS)
 
     def classifying(self, scene: Scene) -> Pass:
         return Pass("classes", pixel_bytes=max(scene.raster.pixel_bytes, 2 + 4 * len(self.pictures)))
@@ -103,7 +103,7 @@ class Threshold(Step):
             histogram=Counts.of(histogram),
         )
 
-    def _most_classes(self) -> int:
+    def _max_classes(self) -> int:
         wanted = MAX_CLASSES if self.sigma is not None else 0 if self.classes == "auto" else self.classes
         return max(KNEE_CLASSES, wanted, *self.pictures)
 
@@ -111,22 +111,22 @@ class Threshold(Step):
         if self.criterion != "optimal":
             return merge_levels(histogram.values, histogram.counts, self.criterion)
         # Each class costs a sweep of the levels, so the whole curve is given only where they are few.
-        most = len(histogram.counts) if len(histogram.counts) <= 256 else max(KNEE_CLASSES, *self.pictures, 0)
+        limit = len(histogram.counts) if len(histogram.counts) <= 256 else max(KNEE_CLASSES, *self.pictures, 0)
         if self.sigma is None:
-            return best_partitions(histogram.values, histogram.counts, max(most, self._most_classes()))
+            return best_partitions(histogram.values, histogram.counts, max(limit, self._max_classes()))
         while True:
-            optima = best_partitions(histogram.values, histogram.counts, most)
-            if most >= MAX_CLASSES or np.sqrt(optima.errors[-1] / histogram.total) <= self.sigma:
+            optima = best_partitions(histogram.values, histogram.counts, limit)
+            if limit >= MAX_CLASSES or np.sqrt(optima.errors[-1] / histogram.total) <= self.sigma:
                 return optima
-            most = min(4 * most, MAX_CLASSES)
+            limit = min(4 * limit, MAX_CLASSES)
 
     def _count(self, sigmas: np.ndarray) -> int:
         if self.sigma is None:
             return knee(sigmas) if self.classes == "auto" else self.classes
         reached = np.flatnonzero(sigmas[:MAX_CLASSES] <= self.sigma)
         if not reached.size:
-            least = sigmas[MAX_CLASSES - 1]
-            raise TilestreamError(f"Even {MAX_CLASSES} classes leave a sigma of {least:.4g}. Raise --sigma.")
+            lowest = sigmas[MAX_CLASSES - 1]
+            raise TilestreamError(f"Even {MAX_CLASSES} classes leave a sigma of {lowest:.4g}. Raise --sigma.")
         return int(reached[0]) + 1
 
 
@@ -154,7 +154,7 @@ class ThresholdModel(Model):
         return threshold_charts(self.histogram, summary["band"], self.thresholds, sigmas)
 
     def perform(self, scene: Scene) -> Job[StepResult]:
-        """On another scene than its own, the classes hold other numbers of pixels."""
+        """The pixels in each class are counted again, since the scene may not be the fitted one."""
         return self.predict(scene, recount=True)
 
     def predict(self, scene: Scene, recount: bool = False) -> Job[StepResult]:

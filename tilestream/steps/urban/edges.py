@@ -49,7 +49,7 @@ LINKING, EDGES = Pass("linking", reads_input=False), Pass("edges", reads_input=F
 
 @dataclass(frozen=True)
 class EdgeDetector:
-    """How strength is measured: by the ants' trail, or with no `rules` by the gradient alone, as Canny does."""
+    """How edge strength is measured: by the ants' pheromone or, with no `rules`, by the gradient as in Canny."""
 
     sigma: float
     rules: ColonyRules | None
@@ -57,7 +57,7 @@ class EdgeDetector:
     first_pheromone: float | None
     """Given if the pheromone is to be kept."""
     side: int
-    """Of the cells that local thresholds come from, or 0."""
+    """The side of the cells that local thresholds come from, or 0."""
     walls: bool
 
     @property
@@ -70,7 +70,7 @@ class EdgeDetector:
 
     @property
     def margin(self) -> int:
-        """How far from a ridge the gradient bears on it."""
+        """How far from a ridge the gradient affects it."""
         return WALL_REACH if self.walls else 1
 
     @property
@@ -79,7 +79,7 @@ class EdgeDetector:
 
     @property
     def detecting(self) -> Pass:
-        """Its halo is a mean of the sides: a tile's cells reach out on two only."""
+        """Its halo is the mean over the four sides, since a tile's cells extend beyond only two."""
         title, pixel_bytes = ("ants", 60 + COLONY_BYTES) if self.rules else ("gradient", 60)
         return replace(
             HISTOGRAM, title=title, halo=self.halo + self.side // 2, pixel_bytes=pixel_bytes + 50 * self.walls
@@ -90,7 +90,7 @@ class EdgeStrengths(NamedTuple):
     ridges: Raster
     pheromone: Raster | None
     strengths: Histogram
-    """Of all valid pixels, on ridges or not."""
+    """The histogram of all valid pixels, on ridges or not."""
     objective: list[float]
     """The mean expected length of an ant's step in each iteration."""
     cells: Records
@@ -123,7 +123,7 @@ class LocalThreshold:
 
 def survey(scene: Scene, greys: GreyLevels, detector: EdgeDetector) -> Job[EdgeStrengths]:
     """Run the detector once over the scene, and keep what it finds in scratch."""
-    # The bands of deeper data have gains of their own, so what is green there cannot be told.
+    # Bands of more than 8 bits have unknown gains, so green vegetation cannot be recognised in them.
     leafy = detector.walls and greys.fine == Scale() and tuple(band.role for band in scene.bands) == RGB
     work = partial(_survey_tile, scene.raster, greys, detector, leafy)
     outcome = yield detector.detecting.doing(work, _merge, detector.layers)
@@ -146,7 +146,7 @@ def link_edges(ridges: Raster, threshold: float | LocalThreshold, hysteresis: fl
 
 
 class _Gradients(NamedTuple):
-    """The channels together. The slopes and the leaves' weights reach the detector's margin beyond the rest."""
+    """All channels combined. The slopes and vegetation weights extend the detector's margin beyond the rest."""
 
     slopes: np.ndarray
     leaves: np.ndarray | None
@@ -246,7 +246,7 @@ def _measure_cells(
 
 
 def _noise_limit(slope: float, cells: np.ndarray) -> np.ndarray:
-    """Ants crowd by chance even on noise, which their trail cannot tell from a wall. The gradient can."""
+    """Ants gather by chance even on noise, and their trail then looks like a wall. The gradient does not."""
     return slope * pool(cells[2], 3)
 
 
@@ -270,7 +270,7 @@ def _link_tile(ridges: Raster, threshold: float | LocalThreshold, hysteresis: fl
     places = np.full(len(found.measures["strong"]), -1, np.int32)
     places[found.on_border] = np.arange(len(found.on_border))
     hopeful = found.paint((found.measures["strong"] > 0) | (places >= 0), np.zeros(tile.shape, np.uint8))
-    # Arithmetic is several times as fast as a choice that cannot be foreseen.
+    # Arithmetic is several times faster than an unpredictable branch.
     normals = (block.values[1].astype(np.uint8) - NO_EDGE) * hopeful + NO_EDGE + ~block.valid
     runs = found.runs._replace(regions=places[found.runs.regions])
     return TileResult({"hopeful": normals}, record=(found.border(), Runs(*(part[runs.regions >= 0] for part in runs))))
@@ -281,7 +281,7 @@ def _border(records: Records, tile: Window) -> Border:
 
 
 def _edge_tile(hopeful: Raster, records: Records, wholes: Records, tile: Window) -> TileResult:
-    """Strike out the ridges at the tile's sides that have led to no strong one."""
+    """Remove the ridges at the tile's sides that are connected to no strong one."""
     runs, strong = records.load(tile)[1], wholes.load(tile)["strong"]
     lost = Runs(*(part[strong[runs.regions] == 0] for part in runs))
     normals = paint(lost, np.full(len(strong), NO_EDGE), hopeful.read(tile).values[0].copy())

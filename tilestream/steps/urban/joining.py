@@ -1,7 +1,7 @@
-"""The tiles' segments, stitched into lines up a tree, which then hands each line to the tiles that draw it.
+"""Stitching the tiles' Hough segments into lines up a tree, which then passes each line to the tiles that it crosses.
 
-Where segments crowd so that freezing spreads across whole nodes, as in noise or with a wide gap, the tree would carry
-the scene to its root. One task then stitches them instead, a row of cells at a time, with the same result.
+A segment is frozen while it may still join one outside its node. In noise or with a wide gap, freezing spreads across
+whole nodes, and would reach the root. One task then stitches instead, a row of cells at a time, with the same result.
 """
 
 import math
@@ -22,11 +22,11 @@ from tilestream.tiling.window import Shape, Tiling, Window
 
 DIRECTIONS = 12
 LENGTH_STEPS = 2**24
-"""Lengths are summed as whole numbers of these parts of a pixel, so that the order cannot show."""
+"""Lengths are summed as integers in these fractions of a pixel, so that the order does not affect the sum."""
 MAX_FROZEN = 1.5
-"""For each pixel along a node's seams, the frozen segments beyond which the tree gives up. A town has a third of it."""
+"""Frozen segments per pixel of a node's seams, above which the tree gives up. A town has a third of this."""
 STITCH_BYTES = 250
-"""For a segment, while it is stitched."""
+"""Memory per segment while it is stitched."""
 
 
 class _Rising(NamedTuple):
@@ -37,7 +37,7 @@ class _Rising(NamedTuple):
     """Finished, but not kept."""
     number: int
     lengths: np.ndarray
-    """Of all the lines that were finished within it, by direction."""
+    """The total length of the lines that were finished within it, by direction."""
 
     @classmethod
     def of(cls, lines: np.ndarray, unfinished: OpenLines) -> "_Rising":
@@ -55,7 +55,7 @@ def joining_bytes(shape: Shape, voting: Voting) -> int:
 
 
 def join_segments(segments: Records, voting: Voting) -> Job[tuple[Records, int, np.ndarray]]:
-    """The lines that may cross each tile, the number of lines, and their length in even classes of angle."""
+    """The lines that may cross each tile, the number of lines, and their length in equal bins of angle."""
     shape = segments.tiling.shape
     settle = partial(_settle, shape, voting)
     tree = yield from climb("joining", segments.beside("lines"), partial(_stitch_tile, segments, voting), settle)
@@ -103,7 +103,7 @@ def _share(shape: Shape, node: JoinNode, kept: tuple[np.ndarray, list[Window]], 
 
 
 def _boxes(lines: np.ndarray, shape: Shape) -> np.ndarray:
-    """Cut to the scene, in which each has a pixel at least."""
+    """Bounding boxes clipped to the scene, each with at least one pixel."""
     last, boxes = np.array(shape)[:, None] - 1, stitching.boxes(lines)
     return np.vstack([boxes[:2].clip(0, last), boxes[2:].clip(1, last + 1)])
 

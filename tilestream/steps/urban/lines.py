@@ -33,7 +33,7 @@ class Lines:
     voting: Voting
     count: int
     lengths: np.ndarray
-    """Their total length in pixels, in even classes of angle whose first is centred on 0."""
+    """Their total length in pixels, in equal bins of angle, the first centred on 0."""
 
     def table(self, grid: Grid) -> Table:
         rows = FromTiles(self.crossing.beside("table"), self._starting_in, partial(_rows, Ruler(grid)), renumber=True)

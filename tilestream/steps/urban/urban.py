@@ -67,7 +67,7 @@ class Urban(Step):
     edges: Literal["ants", "canny"] = Field(
         default="ants", description="The edge detector: the paper's ant colony, or Canny's method, which is quicker."
     )
-    blur: Length[float] = Field(default=1.0, ge=0, le=20, description="The sigma of the Gaussian blur before all else.")
+    blur: Length[float] = Field(default=1.0, ge=0, le=20, description="The sigma of the Gaussian blur applied first.")
     strictness: float = Field(
         default=2.0,
         gt=0,
@@ -78,12 +78,12 @@ class Urban(Step):
         default=None,
         gt=0,
         le=4000,
-        description="In place of strictness: the strength that an edge must reach somewhere, in grey levels a pixel. "
+        description="In place of strictness: the strength that an edge must reach somewhere, in grey levels per pixel. "
         "It holds for the whole scene, on one scale of levels.",
     )
     neighbourhood: Length[Radius] = Field(
         default=RADIUS,
-        description="How far round each place its threshold and grey levels are taken from. 0 takes them "
+        description="The radius over which the threshold and grey levels adapt to each place. 0 takes them "
         "from the whole scene.",
     )
     hysteresis: float = Field(
@@ -113,10 +113,10 @@ class Urban(Step):
 
     min_length: Length[float] = Field(default=10.0, ge=2, description="The length of the shortest line.")
     max_gap: Length[int] = Field(default=2, ge=0, le=64, description="The longest gap that a line bridges.")
-    min_votes: int = Field(default=5, ge=2, le=1000, description="The votes that a line needs in a cell.")
-    theta_step: float = Field(default=1.0, ge=0.1, le=15, description="The step of the votes' angle, in degrees.")
-    rho_step: Length[float] = Field(default=1.0, ge=0.5, le=32, description="The step of the votes' distance.")
-    cell: Length[int] = Field(default=64, ge=16, le=224, description="The side of the cells in which pixels vote.")
+    min_votes: int = Field(default=5, ge=2, le=1000, description="The Hough votes that a line needs in a cell.")
+    theta_step: float = Field(default=1.0, ge=0.1, le=15, description="The Hough transform's angle step, in degrees.")
+    rho_step: Length[float] = Field(default=1.0, ge=0.5, le=32, description="The Hough transform's distance step.")
+    cell: Length[int] = Field(default=64, ge=16, le=224, description="The side of the Hough transform's cells.")
 
     @model_validator(mode="after")
     def _fits_together(self) -> Self:
@@ -197,8 +197,8 @@ class UrbanModel(Model):
     step: Urban
     scale: Scale
     threshold: float = Field(gt=0, le=1e9)
-    """The strength that an edge must reach somewhere, in grey levels a pixel. With a neighbourhood it only sums the
-    scene up, as `scale` does: each place has its own."""
+    """The strength that an edge must reach somewhere, in grey levels per pixel. With a neighbourhood this and `scale`
+    are only summaries: each place has its own."""
     objective: list[float]
     """The paper's objective in each iteration, over the number of ants: the mean expected length of a step."""
 
@@ -211,14 +211,14 @@ class UrbanModel(Model):
         return urban_charts(summary["length_by_angle"], self.objective)
 
     def predict(self, scene: Scene) -> Job[StepResult]:
-        if self.step.detector.side:  # Nothing that was learnt of another scene bears on this one.
+        if self.step.detector.side:  # With local thresholds, nothing fitted on another scene applies.
             return (yield from self.step.perform(scene))
         greys = GreyLevels.even(self.scale)
         found = yield from survey(scene, greys, self.step.detector)
         return (yield from self.trace(scene, greys, found))
 
     def trace(self, scene: Scene, greys: GreyLevels, found: EdgeStrengths) -> Job[StepResult]:
-        """From a survey of the scene to its edges and lines."""
+        """From the detector's edge strengths to edges and lines."""
         detector = self.step.detector
         local = LocalThreshold.of(found, greys, detector, self.step.strictness) if detector.side else None
         normals, edge_pixels = yield from link_edges(found.ridges, local or self.threshold, self.step.hysteresis)

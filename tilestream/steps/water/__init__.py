@@ -1,1 +1,1 @@
-"""Find seas, lakes, rivers and floods, in optical or radar scenes."""
+"""Find seas, lakes, rivers and floods, in optical or SAR scenes."""

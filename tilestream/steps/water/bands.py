@@ -21,7 +21,7 @@ _NANOMETRES = dict(zip(LIGHTS, (490, 560, 660, 860, 1620), strict=True))
 _WAVELENGTH = re.compile(r"(\d+\.?\d*) ?(?:nm\b|nanomet)", re.I)
 _MSI = list(ROLES["MSI"].values())
 _USUAL_ORDERS = {
-    # Blue and red change places from one maker to the next, and the rule can do without them.
+    # The order of blue and red differs between makers, and the rule does not need them.
     4: ("a four-band camera's", [None, "green", None, "nir"]),
     6: ("Landsat's six", [*LIGHTS, "swir2"]),
     12: ("Sentinel-2's at level 2A", [role for role in _MSI if role != "cirrus"]),
@@ -30,7 +30,7 @@ _USUAL_ORDERS = {
 
 
 def choose_bands(scene: Scene, sensor: Sensor) -> Scene:
-    """Optical bands with their roles, or one water index, or else what may be radar."""
+    """Optical bands with their roles, or one water index, or else bands that may be SAR."""
     if sensor != "radar":
         lit = _with_usual_roles(_with_roles_by_wavelength(scene))
         if lit.has("green", "nir") or lit.has("green", "swir1"):
@@ -97,14 +97,14 @@ def _with_usual_roles(scene: Scene) -> Scene:
 
 
 def _without_guessed_scales(scene: Scene) -> Scene:
-    """The histograms tell more of Sentinel-2's offset than a file's name does."""
+    """The histograms reveal Sentinel-2's BOA offset more reliably than a file's name does."""
     stored: dict[str, Any] = {"scale": 1.0, "offset": 0.0, "scale_from": "", "quantity": ""}
     bands = (replace(band, **stored) if band.scale_from == "a guess" else band for band in scene.bands)
     return replace(scene, bands=tuple(bands))
 
 
 def _measured(scene: Scene) -> Scene:
-    """Without the pixels that are 0 in every band: an untagged collar would be the darkest water of all.
+    """Mask the pixels that are 0 in every band: an untagged black border would be taken for water.
 
     In one band of bytes, and in decibels, 0 is an ordinary value.
     """

@@ -1,4 +1,4 @@
-"""The rules for reflected light: how their scale is found, and what they make of a tile."""
+"""Water detection in optical scenes: finding the reflectance scale, and applying it to a tile."""
 
 from __future__ import annotations
 
@@ -31,7 +31,7 @@ SURE_INDEX = 0.15
 
 
 class Optical(BaseModel, frozen=True, allow_inf_nan=False):
-    """A band's physical value times `gain`, plus `offset`, is its reflectance: truly so if it is `absolute`."""
+    """A band's physical value times `gain`, plus `offset`, is its reflectance: relative unless `absolute`."""
 
     kind: Literal["optical"] = "optical"
     gain: float
@@ -40,7 +40,7 @@ class Optical(BaseModel, frozen=True, allow_inf_nan=False):
     balance: float
     """The visible bands are divided by this."""
     histogram: Counts | None = None
-    """Of the near infrared."""
+    """The histogram of the near infrared."""
 
     @classmethod
     def learn(cls, scene: Scene, raw: bool) -> Job[Optical]:
@@ -99,7 +99,7 @@ class Optical(BaseModel, frozen=True, allow_inf_nan=False):
 
 
 class Index(BaseModel, frozen=True, allow_inf_nan=False):
-    """A water index that the user brings. It is positive over water."""
+    """A water index that the user supplies. It is positive over water."""
 
     kind: Literal["index"] = "index"
     threshold: float
@@ -117,7 +117,7 @@ class Index(BaseModel, frozen=True, allow_inf_nan=False):
 
 
 def is_stated(scene: Scene) -> bool:
-    """Whether a product's metadata gives the reflectance, so that no pass need survey it."""
+    """Whether a product's metadata gives the reflectance, so that no histogram pass is needed."""
     return all(band.quantity == "reflectance" and band.scaled for band in scene.bands)
 
 

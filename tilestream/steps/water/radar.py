@@ -1,4 +1,4 @@
-"""The rule for radar: its units and blur from the speckle, and its threshold from the cells that hold a shore."""
+"""Water detection in SAR: units and blur from the speckle, and a threshold from cells with a bimodal histogram."""
 
 from __future__ import annotations
 
@@ -33,14 +33,14 @@ from tilestream.tiling.raster import Block, Raster
 from tilestream.tiling.window import Window
 
 CELLS = replace(SPECKLE, title="cells", halo=3 * MAX_SIDE // 4 + blur_radius(sar.MAX_SIGMA))
-"""Its halo is a mean of the sides: a tile's cells reach out on two only."""
+"""Its halo is the mean over the four sides, since a tile's cells extend beyond only two."""
 USUAL = Levels(water=-22, land=-13, cells=0)
 BRIGHTEST_WATER, SURE_WATER, HIGHEST_THRESHOLD = -17, -20, -15
-"""These and the usual levels are in dB, for the mean of a like and a cross polarisation. Bare fields fall to -19."""
+"""These and the usual levels are in dB, for the mean of co- and cross-polarisation. Bare fields fall to -19."""
 POLARISATIONS = {"vv": 3.5, "hh": 3.5, "vh": -3.5, "hv": -3.5}
 """How much brighter each is than that mean."""
 SHORE, MAX_RISE = 0.58, 7
-"""The threshold lies this share of the way from water's level to land's, and no more dB above water than that."""
+"""The threshold lies SHORE of the way from water's level to land's, and at most MAX_RISE dB above water."""
 
 
 class Radar(BaseModel, frozen=True, allow_inf_nan=False):
@@ -57,7 +57,7 @@ class Radar(BaseModel, frozen=True, allow_inf_nan=False):
     histogram: Counts | None = None
 
     def levels(self, scene: Scene) -> Raster:
-        """The blurred mean of the bands in dB, as `echoes` counts it."""
+        """The blurred mean of the bands in dB, quantised as in `methods.sar`."""
         spare = 4 * scene.raster.count + 8
         return scene.raster.map(
             partial(self._levels, scene.bands), np.uint16, halo=blur_radius(self.sigma), spare=spare
@@ -91,17 +91,17 @@ class Radar(BaseModel, frozen=True, allow_inf_nan=False):
             return block._replace(values=np.full((1, *block.valid.shape), HIGHEST))
         values = physical_values(block.values, bands)
         if self.units != "dB" and block.values.dtype.kind != "f":
-            np.maximum(values, 0.5 * bands[0].scale, out=values)  # A count of 0 is less than 1, but not nothing.
+            np.maximum(values, 0.5 * bands[0].scale, out=values)  # A digital number of 0 means less than 1.
         with np.errstate(all="ignore"):
             mean = sar.band_mean(sar.decibels(values, self.units))
             mean *= self.factor
         return block._replace(values=sar.smooth_levels(mean, block.valid, self.sigma)[None])
 
 
-def measure_speckle(scene: Scene, units: Units | None, sigma: float | None, doubtful: bool) -> Job[Radar]:
-    """A rule that lacks only its threshold. `doubtful` says that nothing has called the bands radar."""
+def measure_speckle(scene: Scene, units: Units | None, sigma: float | None, unconfirmed: bool) -> Job[Radar]:
+    """A rule that lacks only its threshold. `unconfirmed` means that nothing has named the bands as SAR."""
     speckle, factor = (yield from measure_speckle_statistics(scene, units == "dB")), 1.0
-    if doubtful and not speckle.looks_like_radar():
+    if unconfirmed and not speckle.looks_like_radar():
         raise TilestreamError(
             f"{scene.name} does not say what its bands are, and has neither the speckle nor the decibels of radar. "
             "Name them, as in --band-names green,nir or ndwi, or give --sensor radar. For one infrared band, use "
@@ -117,7 +117,7 @@ def measure_speckle(scene: Scene, units: Units | None, sigma: float | None, doub
     rule = Radar(
         units=units, factor=factor, calibrated=not counts and speckle.is_calibrated(units, factor), sigma=sigma
     )
-    if doubtful:
+    if unconfirmed:
         guess(f"{scene.name} is taken as radar. Settle it with --sensor radar, or name its bands with --band-names.")
     if not known:
         guess(f"The backscatter of {scene.name} is taken as {rule.scale}. Settle it with --units.")
@@ -125,7 +125,7 @@ def measure_speckle(scene: Scene, units: Units | None, sigma: float | None, doub
 
 
 def find_threshold(rule: Radar, scene: Scene, given: float | None, keep: bool) -> Job[tuple[Radar, Raster]]:
-    """The whole rule, and the scene's levels, which with `keep` are stored so that they are worked out only once."""
+    """The complete rule, and the scene's levels. With `keep` those are stored, so they are computed only once."""
     levels, side, calibrated = rule.levels(scene), cell_side(rule.sigma), rule.calibrated
     work, arrays = partial(_cells, levels, side, calibrated, keep), {"levels": Layer(np.uint16)} if keep else {}
     outcome = yield CELLS.doing(work, _merge, arrays)
@@ -141,7 +141,7 @@ def find_threshold(rule: Radar, scene: Scene, given: float | None, keep: bool) -
         learnt |= {"threshold": given, "sure": given - 2}
     elif found:
         threshold = min(found.water + min(SHORE * (found.land - found.water), MAX_RISE), HIGHEST_THRESHOLD + shift)
-        threshold = _held_to_valley(threshold, found.water, whole, rule.sigma)
+        threshold = _limited_to_valley(threshold, found.water, whole, rule.sigma)
         sure = min(found.water + 1, SURE_WATER + shift, threshold - 2)
         learnt |= {"threshold": round(threshold, 2), "sure": sure, "cells": found.cells}
     else:
@@ -152,7 +152,7 @@ def find_threshold(rule: Radar, scene: Scene, given: float | None, keep: bool) -
     return rule.model_copy(update=learnt), outcome.arrays["levels"] if keep else levels
 
 
-def _held_to_valley(threshold: float, water: float, whole: Histogram, sigma: float) -> float:
+def _limited_to_valley(threshold: float, water: float, whole: Histogram, sigma: float) -> float:
     """Where water is common enough to make a mode of the whole scene, what lies past the valley above it is land."""
     valleys = find_valleys(whole, patch=max(4 * np.pi * sigma**2, 1))
     banks = [one.bottom.max() for one in valleys if one.below < water + 2 and one.above > threshold]
@@ -160,14 +160,14 @@ def _held_to_valley(threshold: float, water: float, whole: Histogram, sigma: flo
 
 
 def _levels_with_no_shore(middle: float, shift: float) -> Levels:
-    """A scene of one cover is a sea if it is as dark as one. If not it is land, however dry, and water is darker."""
+    """A scene of one class is sea if it is as dark as sea. Otherwise it is land, however dry, and water is darker."""
     if middle > USUAL.water + 1 + shift:
         shift = min(shift, middle - USUAL.land)
     return Levels(USUAL.water + shift, USUAL.land + shift, 0)
 
 
 def _shift(scene: Scene, whole: Histogram) -> float:
-    """How much brighter the bands' mean is than that of a like and a cross polarisation."""
+    """How much brighter the bands' mean is than the mean of co- and cross-polarisation."""
     if all(band.role in RADAR for band in scene.bands):
         return float(np.mean([POLARISATIONS[band.role or ""] for band in scene.bands]))
     if len(scene.bands) > 1 or whole.quantile(0.9) < -18:

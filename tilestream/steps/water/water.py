@@ -34,11 +34,11 @@ from tilestream.tiling.raster import Raster
 from tilestream.tiling.window import Window
 
 MIN_SURE = 0.06
-"""The share of a body of water that must be sure. A maze of shadows with one dark corner has less."""
+"""The share of a body of water that must be certain. Connected shadows with one dark corner have less."""
 
 
 class Water(Step):
-    """Find seas, lakes, rivers and floods, in optical or radar scenes."""
+    """Find seas, lakes, rivers and floods, in optical or SAR scenes."""
 
     compared_as: ClassVar = "mask"
 
@@ -46,7 +46,7 @@ class Water(Step):
         default="auto", description="The kind of scene. auto goes by the bands' names, then speckle."
     )
     units: Literal["auto", "db", "power", "amplitude", "raw"] = Field(
-        default="auto", description="What radar's values are, or raw for uncalibrated numbers of either sensor."
+        default="auto", description="The units of SAR values, or raw for uncalibrated numbers of either sensor."
     )
     pixel_size: Annotated[
         float | None, BeforeValidator(lambda value: str(value).removesuffix("m") if value else value)
@@ -54,7 +54,7 @@ class Water(Step):
     shore: float = Field(
         default=0.65, gt=0, lt=1, description="An optical pixel on a shore is water if less than this share is land."
     )
-    threshold: float | None = Field(default=None, description="A threshold of your own for radar, in dB, or an index.")
+    threshold: float | None = Field(default=None, description="Your own threshold for SAR, in dB, or for an index.")
     blur: Length[float | None] = Field(
         serialization_alias="sigma",
         default=None,
@@ -62,13 +62,13 @@ class Water(Step):
         le=sar.MAX_SIGMA,
         description="The sigma of the Gaussian blur for SAR. By default it suits the speckle.",
     )
-    keep_clouds: bool = Field(default=False, description="Judge the pixels that the product marks as cloud or shadow.")
+    keep_clouds: bool = Field(default=False, description="Also classify pixels that are marked as cloud or shadow.")
     min_area: Area | None = Field(
         default=None,
         serialization_alias="min_water",
-        description="Smaller water becomes land. By default only SAR's specks do.",
+        description="Smaller water becomes land. By default only speckle-sized patches in SAR do.",
     )
-    min_land: Area | None = Field(default=None, description="Likewise, smaller land becomes water.")
+    min_land: Area | None = Field(default=None, description="Smaller land becomes water, with the same default.")
     polygons: bool = Field(default=False, description="Write the layer bodies: each one's outline and area.")
     coastline: bool = Field(default=False, description="Write the layer coastline, traced to a fraction of a pixel.")
     min_length: GroundLength[float] = Field(
@@ -130,8 +130,8 @@ class Water(Step):
             rule = Index(threshold=self.threshold or 0)
         else:
             units: Any = {"auto": first.quantity or None, "db": "dB"}.get(self.units, self.units)
-            doubtful = self.sensor != "radar" and not self._radar_units and first.role not in RADAR
-            rule = yield from radar.measure_speckle(scene, units, self.blur, doubtful)
+            unconfirmed = self.sensor != "radar" and not self._radar_units and first.role not in RADAR
+            rule = yield from radar.measure_speckle(scene, units, self.blur, unconfirmed)
             rule, levels = yield from radar.find_threshold(rule, scene, self.threshold, keep)
         roles = [band.role for band in scene.bands]
         return WaterModel(step=self, rule=rule, roles=roles, counts=_are_counts(scene)), levels
@@ -157,13 +157,13 @@ class WaterModel(Model):
     step: Water
     rule: Optical | Index | Radar = Field(discriminator="kind")
     roles: list[str | None]
-    """Of the bands that it was fitted on."""
+    """The roles of the bands that it was fitted on."""
     counts: bool
-    """Whether they were whole numbers with no scale of their own, so that the rule's stood in for it."""
+    """Whether they were digital numbers with no scale of their own, so that the rule's scale was used."""
 
     def select(self, scene: Scene) -> Scene:
         chosen = self.step.select(scene)
-        # Radar's threshold holds only for the mean of the same polarisations.
+        # A SAR threshold is valid only for the mean of the same polarisations.
         roles = [band.role for band in chosen.bands]
         unlike = len(roles) != len(self.roles) or (all([*roles, *self.roles]) and roles != self.roles)
         if _kind(chosen) != self.rule.kind or (self.rule.kind == "radar" and unlike):
@@ -194,7 +194,7 @@ class WaterModel(Model):
         relief: Callable[[Window], Surface]
         if isinstance(rule, Radar):
             relief, halo = partial(rule.relief, levels or rule.levels(scene)), blur_radius(rule.sigma) + sar.REACH
-            speck = round(20 * max(rule.sigma**2, 2))  # A few grains of the blurred speckle.
+            speck = round(20 * max(rule.sigma**2, 2))  # A few correlation areas of the blurred speckle.
         elif isinstance(rule, Optical):
             metres = summary["pixel_size"] = step.pixel_size or rule.pixel_size(scene)
             relief = partial(rule.relief, scene.raster, scene.bands, metres, step.shore)

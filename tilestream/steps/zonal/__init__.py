@@ -1,1 +1,1 @@
-"""Measure bands, indices and classes in each zone."""
+"""Zonal statistics of bands, indices and classes."""

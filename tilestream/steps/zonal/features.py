@@ -20,7 +20,7 @@ _RESERVED = "fid", "geom", "geometry"
 
 
 def feature_table(zones: Rasterized, columns: Mapping[str, Any], parts: Parts, finish: Callable[[Rows], Rows]) -> Table:
-    """A row for every feature, in their order. `parts` has the tallies of those that meet the scene."""
+    """A row for every feature, in their order. `parts` has the sums of those that meet the scene."""
     schema, geometry = next(zones.features.listed()).fields.schema, zones.features.geometry
     fields = dict(zip(free_names(schema.names, [*columns, *_RESERVED]), schema.types, strict=True))
     rows = partial(_rows, zones, columns, list(fields), partial(_measured, parts, finish), geometry)

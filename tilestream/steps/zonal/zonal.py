@@ -32,7 +32,7 @@ from tilestream.steps.shared.classes import chosen_legend
 from tilestream.steps.shared.computed_values import check_for_collar
 from tilestream.steps.shared.statistics import Counts, no_valid_pixel
 from tilestream.steps.shared.zones.runs import Zones, feature_zones
-from tilestream.steps.shared.zones.statistics import TALLY_BYTES, ZoneStatistics
+from tilestream.steps.shared.zones.statistics import SUMS_BYTES, ZoneStatistics
 from tilestream.steps.shared.zones.table import MaxVertices, Outlining, ZoneTable, ZoneTotals, table_bytes
 from tilestream.steps.zonal.classes import Shares, classes_in
 from tilestream.steps.zonal.features import feature_table
@@ -42,7 +42,7 @@ from tilestream.tiling.window import Window
 
 CHARTED_BANDS = 4
 FEATURE_BYTES = 40 * 10**6
-"""For the features that meet a tile."""
+"""Memory for the features that overlap a tile."""
 COUNTED = Layer(np.uint8, "1 where a pixel counts in a zone", "mask")
 
 
@@ -63,7 +63,7 @@ class Zonal(Step):
     )
     background: int | Literal["none"] | None = Field(
         default=None,
-        description="A raster's value that is no zone, or none. By default 0, but none in an earlier step's classes.",
+        description="The raster value outside all zones, or none. By default 0, but none in an earlier step's classes.",
     )
     polygons: bool = Field(default=False, description="Outline a raster's zones. Features always keep their geometry.")
     max_vertices: MaxVertices = 500_000
@@ -88,15 +88,15 @@ class Zonal(Step):
         return replace(scene, raster=Stack([part.raster for part in parts]), bands=bands)
 
     def auxiliary(self, earlier: Collection[str]) -> Mapping[str, AuxiliaryInput]:
-        zones = {"zones": AuxiliaryInput("zones", self.zones, _first_band, burn=open_zones)}
+        zones = {"zones": AuxiliaryInput("zones", self.zones, _first_band, rasterize=open_zones)}
         return zones | ({"classes": AuxiliaryInput("classes", self.classes, _first_band)} if self.classes else {})
 
     def demand(self, scene: Scene) -> Demand:
         ZoneStatistics.of(scene, ("mean", "std", "min", "max"))
-        drawn = scene.others["zones"].form == "vector"
+        vector = scene.others["zones"].form == "vector"
         return Demand(
-            [self.measuring(drawn)],
-            closing_bytes=table_bytes((self.polygons or drawn) * self.max_vertices),
+            [self.measuring(vector)],
+            closing_bytes=table_bytes((self.polygons or vector) * self.max_vertices),
             side=1024,
             advice="lower --max-vertices" if self.polygons else "",
         )
@@ -106,7 +106,7 @@ class Zonal(Step):
             "zones",
             halo=1,
             pixel_bytes=(24 if features else 100 + 60 * self.polygons) + 12 * bool(self.classes),
-            task_bytes=TALLY_BYTES + features * FEATURE_BYTES,
+            task_bytes=SUMS_BYTES + features * FEATURE_BYTES,
             summary_bytes=CHARTED_BANDS * HISTOGRAM_BYTES,
         )
 
@@ -130,14 +130,14 @@ class ZonalModel(Model):
     def predict(self, scene: Scene) -> Job[StepResult]:
         check_for_collar(scene)
         step, zones, classes = self.step, scene.others["zones"], scene.others.get("classes")
-        drawn = zones.raster if isinstance(zones.raster, Rasterized) else None
-        outlining = Outlining(scene.grid, step.max_vertices, connected=False) if step.polygons and not drawn else None
+        vector = zones.raster if isinstance(zones.raster, Rasterized) else None
+        outlining = Outlining(scene.grid, step.max_vertices, connected=False) if step.polygons and not vector else None
         measurer = ZoneStatistics.of(scene, ("mean", "std", "min", "max"))
-        # Tiles save their tallies as they make them, so they need a place for them beforehand.
+        # Tiles save their partial sums as they make them, so they need a place for them beforehand.
         store = (yield Pass("zones", reduces=True)).records
         tiles = _ZoneTiles(measurer, zones, classes, self._background(zones), bool(outlining), store)
-        tally = step.measuring(bool(drawn)).doing(tiles.tally, _merge, {"zonal": COUNTED}, publish=True)
-        any_valid, found = (yield tally).summary
+        task = step.measuring(bool(vector)).doing(tiles.measure, _merge, {"zonal": COUNTED}, publish=True)
+        any_valid, found = (yield task).summary
         if not any_valid:
             raise no_valid_pixel(scene)
         shares = Shares.of(found, classes) if classes else None
@@ -149,11 +149,11 @@ class ZonalModel(Model):
         columns |= dict.fromkeys(["area", *measurer.columns], np.float64)
         columns |= (shares.columns if shares else {}) | ({"name": str} if legend else {})
         table = (
-            feature_table(drawn, columns, parts, zone_table.finish)
-            if drawn
+            feature_table(vector, columns, parts, zone_table.finish)
+            if vector
             else zone_table.table(columns, review.large)
         )
-        count = drawn.features.count if drawn else review.zones
+        count = vector.features.count if vector else review.zones
         _warn_of_empty_zones(count, review, zones)
         summary = {"zones": count, "with_pixels": review.measured, "bands": list(measurer.bands)}
         means = {name: Counts.of(one, 60) for name, one in zip(charted, review.spreads, strict=False) if one.total}
@@ -180,17 +180,17 @@ class _ZoneTiles:
     outlined: bool
     store: Records
 
-    def tally(self, tile: Window) -> TileResult:
+    def measure(self, tile: Window) -> TileResult:
         block = self.measurer.raster.read(tile)
         classes, found = classes_in(self.classes.raster.read(tile), self.classes.name) if self.classes else (None, None)
         counted = np.zeros(tile.shape, np.uint8)
 
-        def tallies() -> Iterator[Rows]:
+        def partial_sums() -> Iterator[Rows]:
             for zones in self._zones(tile):
                 paint(zones.runs, np.ones(len(zones.ids)), counted)
-                yield from self.measurer.tallies(zones, block, classes)
+                yield from self.measurer.partial_sums(zones, block, classes)
 
-        save_slabs(self.store, tile, tallies())
+        save_slabs(self.store, tile, partial_sums())
         counted[~block.valid] = COUNTED.nodata
         return TileResult({"zonal": counted}, (bool(block.valid.any()), found))
 

@@ -1,7 +1,7 @@
-"""Connected regions that are judged whole, however many tiles they cross.
+"""Connected-component labelling across tiles, with each region measured as a whole.
 
 One pass labels each tile and records what touches its edges. The seams are joined, and a later pass labels the tile
-again, which costs less than storing labels, and finds each region with the measures of the whole. Hysteresis, say:
+again, which costs less than storing labels, and finds each region with the measures of the whole. For hysteresis:
 
     def weak_regions(raster, tile):
         block = raster.read(tile)
@@ -12,7 +12,7 @@ again, which costs less than storing labels, and finds each region with the meas
     found = components.at(tile)  # in a later pass
     edges = found.paint(found.measures["strong"] > 0, np.zeros(tile.shape, np.uint8))
 
-A step that has a pass anyway can spare the first: it records `Labelled.border()` there, and calls `join_regions`.
+A step that has a pass anyway can skip the first: it records `Labelled.border()` there, and calls `join_regions`.
 """
 
 from __future__ import annotations
@@ -31,7 +31,7 @@ from tilestream.storage.records import Records
 from tilestream.tiling.window import Window
 
 LABEL_BYTES = 64
-"""For each pixel, if each is a region of its own. A mask with a background needs half, and each further measure 8."""
+"""Per pixel, if each is its own region. A mask with a background needs half, and each extra measure 8."""
 
 _COL_BITS = 31
 _REDUCTIONS = {"first": np.minimum, "left": np.minimum, "bottom": np.maximum, "right": np.maximum}
@@ -54,7 +54,7 @@ class Labelled:
     runs: Runs
     """In the tile's own rows and columns."""
     measures: Mapping[str, np.ndarray]
-    """A row a region: its "value", its "area" in pixels, the `position` of its "first" pixel, and any others."""
+    """One row per region: its "value", its "area" in pixels, the `position` of its "first" pixel, and any others."""
 
     @classmethod
     def of(
@@ -77,9 +77,9 @@ class Labelled:
         return found
 
     def measuring(self, name: str, amounts: np.ndarray) -> Labelled:
-        """With a further measure: the sum of an integer for each run."""
+        """With one more measure: the sum of an integer for each run."""
         column = np.zeros(len(self.measures["first"]), np.int64)
-        # An array from Numba has an equal dtype but not the same object, with which this is many times slower.
+        # A Numba array's dtype is equal but not the same object, which would make this many times slower.
         np.add.at(column, self.runs.regions, amounts.astype(np.int64, copy=False).view(column.dtype))
         return replace(self, measures={**self.measures, name: column})
 

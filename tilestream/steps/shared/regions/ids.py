@@ -27,7 +27,7 @@ class TileRegions(NamedTuple):
     inner_counts: np.ndarray
     """Row by row, the regions that are kept and touch no edge."""
     inner_before: np.ndarray
-    """How many of those come before each region of the border."""
+    """How many of those come before each region of the border, in raster order."""
 
     @classmethod
     def of(cls, found: Labelled, min_area: int = 1) -> TileRegions:

@@ -30,7 +30,7 @@ def gather_runs(
 def outline_runs(
     ids: np.ndarray, rows: np.ndarray, starts: np.ndarray, stops: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct ids of runs of pixels, rising, and the valid MultiPolygon of each.
+    """The distinct ids of runs of pixels, sorted, and the valid MultiPolygon of each.
 
     The runs may come in any order and be cut anywhere, even into single pixels: the vertices stay the same. A run of no
     length asks for a vertex at that corner, on a straight edge. A 4-connected region has one part, which

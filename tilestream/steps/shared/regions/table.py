@@ -18,7 +18,7 @@ from tilestream.tiling.window import Tiling
 from tilestream.writing.vectors import Batch, Table
 
 VERTEX_BYTES = 400
-"""While an outline is put together and written."""
+"""Memory per vertex while an outline is assembled and written."""
 
 _WHOLE_NUMBERS = ("pixels", "top", "left", "bottom", "right")
 

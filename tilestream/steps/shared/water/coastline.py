@@ -1,7 +1,7 @@
 """The coastline: the threshold's contour where the sieve has left a shore, joined across seams into whole lines.
 
-A tile's pieces of line are joined just as parts of regions are, which gives each segment the name of its whole line.
-The segments are then sorted by that name, so each line is put together once, whatever tiles it crosses.
+A tile's pieces of line are joined just as parts of regions are, which gives each segment the id of its whole line.
+The segments are then sorted by that id, so each line is put together once, whatever tiles it crosses.
 """
 
 from collections.abc import Iterator
@@ -26,9 +26,9 @@ from tilestream.writing.vectors import Batch, Table
 
 TRACING = Pass("coastline", halo=1, reads_input=False)
 SEGMENT_BYTES = 55
-"""In a task. A pixel has two segments at worst."""
+"""Memory per segment in a task. A pixel has at most two segments."""
 VERTEX_BYTES = 250
-"""While a line is put together and written."""
+"""Memory per vertex while a line is assembled and written."""
 
 
 class Shores(NamedTuple):
@@ -81,7 +81,7 @@ def _in_scene(edges: np.ndarray, window: Window, scene_width: int) -> np.ndarray
 
 
 def _sides(tails: np.ndarray, heads: np.ndarray, tile: Window, width: int) -> list[np.ndarray]:
-    """The piece that ends on each edge round the tile's squares."""
+    """The piece that ends on each edge around the tile's squares."""
     rows, cols, down = pixels_of(np.concatenate([tails, heads]), width)
     pieces, sides = np.tile(np.arange(len(tails), dtype=np.int32), 2), []
     for upright, (across, along) in enumerate([(rows, cols), (cols, rows)]):

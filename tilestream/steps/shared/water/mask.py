@@ -30,7 +30,7 @@ from tilestream.tiling.window import Tiling, Window
 from tilestream.writing.vectors import Table
 
 FEW_SHORES = 2**15
-"""So many segments fit in any task."""
+"""This many segments fit in any task."""
 
 
 class Surface(NamedTuple):
@@ -41,7 +41,7 @@ class Surface(NamedTuple):
     valid: np.ndarray
     window: Window
     sure: np.ndarray | None = None
-    """The pixels that are surely water, for a sieve that asks for some."""
+    """The pixels that are certainly water, for a sieve that requires some."""
 
     @classmethod
     def dry(cls, valid: np.ndarray, window: Window) -> "Surface":
@@ -84,8 +84,8 @@ def write_water_mask(
 ) -> Job[Mask]:
     """Publish the array `water`. `relief` is picklable, and reads `halo` beyond its tile.
 
-    A `smooth` relief is planned for a quarter of a checkerboard's shores, which allows larger tiles. Should any tile
-    have more, all are done again in quarters.
+    A `smooth` relief is planned for a quarter of a checkerboard's shores, which allows larger tiles. If any tile has
+    more, all are done again in quarters.
     """
     task, work = _threshold_pass(step, halo, smooth), partial(_split, relief, scene.raster.frame, step.coastline)
     split = yield task.doing(partial(work, smooth), max)
@@ -105,7 +105,7 @@ def write_water_mask(
 
 
 def _split(relief: Callable[[Window], Surface], frame: Window, trace: bool, wary: bool, tile: Window) -> TileResult:
-    """The summary says whether a `wary` task has left its tile as too crowded."""
+    """The summary is true if a `wary` task skipped its tile for having too many shores."""
     heights, level, valid, window, sure = relief(tile)
     low = below(heights, level)
     if wary and _changes(low) + (not valid.all() and _changes(valid)) > max(low.size / 4, FEW_SHORES):

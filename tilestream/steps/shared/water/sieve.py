@@ -1,8 +1,8 @@
-"""Removing specks of land, and then pools of water, each judged as a whole region across seams.
+"""A sieve filter that removes small patches of land, and then of water, each measured as a whole across seams.
 
-The two take turns, so that an islet in a pond leaves no ring behind. Water is 8-connected and land 4-connected, as for
-the contour. Only regions that border the other class change, so land that nodata cuts off is not flooded.
-All of it works on runs of pixels, of which a real mask has few.
+The two are removed in turn, so that an islet in a pond leaves no ring. Water is 8-connected and land 4-connected, as
+for the contour. Only regions that border the other class change, so land that nodata cuts off is not flooded. All of it
+works on runs of pixels (run-length encoding), of which a real mask has few.
 """
 
 from __future__ import annotations
@@ -27,7 +27,7 @@ from tilestream.tiling.window import Tiling, Window
 SIEVING, PAINTING = Pass("sieve", reads_input=False), Pass("water", reads_input=False)
 MASK = Layer(np.uint8, "1 for water, 0 for land", "mask")
 ENOUGH_SURE = 5000
-"""So many sure pixels vouch for a body of any size, as they would in a small part of the scene."""
+"""This many certain pixels confirm a body of water of any size, as they would in a small crop of the scene."""
 
 
 class Split(NamedTuple):
@@ -37,7 +37,7 @@ class Split(NamedTuple):
     """The pixel at which each starts, counted through the tile, and then the end of the last."""
     codes: np.ndarray
     sure: np.ndarray | None
-    """How many of its pixels are surely water."""
+    """How many of each run's pixels are certainly water."""
 
     @classmethod
     def of(cls, water: np.ndarray, valid: np.ndarray, sure: np.ndarray | None, window: Window, tile: Window) -> Split:
@@ -47,7 +47,7 @@ class Split(NamedTuple):
         return cls(bounds, codes, counts).joined(codes & (BESIDE - 1), tile)
 
     def joined(self, states: np.ndarray, tile: Window) -> Split:
-        """With these states for its runs, of which neighbours that now agree become one."""
+        """With new states for its runs, merging neighbours that now have the same state."""
         fresh = self.bounds[:-1] % tile.shape[1] == 0
         fresh[1:] |= states[1:] != states[:-1]
         firsts = np.flatnonzero(fresh)
@@ -86,7 +86,7 @@ class WaterSieve:
     lakes: bool
     """Whether to keep water that reaches neither the frame nor nodata."""
     min_sure: float = 0
-    """The share of a body of water that must be sure, where a rule says which pixels are."""
+    """The share of a body of water that must be certain, if the rule marks certain pixels."""
 
     def publish(self, records: Records, ruler: Ruler) -> Job[PassResult]:
         """Publish the mask, from each tile's record of its `split` and the border of its `land`.

@@ -15,19 +15,19 @@ from tilestream.tiling.raster import Block
 from tilestream.tiling.window import Window
 
 VERTEX_WEIGHT = 1024
-"""Seams cut a wide zone into many runs, however plain its outline. So this many pixels weigh as much as a vertex."""
+"""Seams cut a wide zone into many runs, however simple its outline, so this many pixels count as one vertex."""
 MAX_CROSSINGS = 2**17
-"""Polygons are filled so many crossings of a row at a time."""
+"""Polygons are rasterized in batches of this many scanline crossings."""
 LINE_STEP = 0.1
 
 
 class Zones(NamedTuple):
     ids: np.ndarray
-    """Rising, as int64."""
+    """Sorted, as int64."""
     runs: Runs
     """In the tile's own rows and columns, by zone. One of no length asks for a vertex at that corner."""
     weights: np.ndarray | None = None
-    """If the zones are to be outlined, what that takes for each. It adds up over tiles."""
+    """If the zones are to be outlined, the cost of each outline. It adds up over tiles."""
 
     @classmethod
     def of_labels(cls, around: Block, tile: Window, background: float | None, outlined: bool) -> Zones:
@@ -48,17 +48,17 @@ class Zones(NamedTuple):
         runs = Runs(*(one.astype(np.int32) for one in (rows[order], starts[order], stops[order], zones)))
         return cls(ids, runs, None if weights is None else np.bincount(zones, weights[order]).astype(np.int64))
 
-    def slabs(self, row_weight: int, most: int) -> Iterator[Zones]:
-        """A few at a time. Each weighs so much beside its runs."""
+    def slabs(self, row_weight: int, limit: int) -> Iterator[Zones]:
+        """The zones in batches. Each zone weighs `row_weight` plus its number of runs."""
         firsts = np.searchsorted(self.runs.regions, np.arange(len(self.ids) + 1))
-        for part in _even_slices(np.diff(firsts) + row_weight, most):
+        for part in _even_slices(np.diff(firsts) + row_weight, limit):
             rows, starts, stops, zones = (one[firsts[part.start] : firsts[part.stop]] for one in self.runs)
             weights = None if self.weights is None else self.weights[part]
             yield Zones(self.ids[part], Runs(rows, starts, stops, zones - np.int32(part.start)), weights)
 
 
 def feature_zones(geometries: np.ndarray, ids: np.ndarray, tile: Window, frame: Window) -> Iterator[Zones]:
-    """From geometries in the scene's (col, row) space, by rising id.
+    """From geometries in the scene's (col, row) space, sorted by id.
 
     A polygon has the pixels whose centres it holds, and a point or a line those that it lies on.
     """
@@ -93,7 +93,7 @@ def _touched(geometries: np.ndarray, owners: np.ndarray, tile: Window, frame: Wi
     return Runs(rows[kept] - tile.top, cols[kept] - tile.left, cols[kept] + 1 - tile.left, owners[whose[kept]])
 
 
-def _even_slices(weights: np.ndarray, most: int) -> Iterator[slice]:
-    """Each weighs no more than `most`, but for its last entry."""
-    starts = np.unique((weights.cumsum() - weights) // most, return_index=True)[1]
+def _even_slices(weights: np.ndarray, limit: int) -> Iterator[slice]:
+    """Slices that each weigh no more than `limit`, not counting their last entry."""
+    starts = np.unique((weights.cumsum() - weights) // limit, return_index=True)[1]
     return (slice(*ends) for ends in pairwise([*starts.tolist(), len(weights)]))

@@ -1,4 +1,4 @@
-"""What a tile records of each zone that it meets, how those tallies add up, and the statistics that they give."""
+"""Zonal statistics: each tile's partial sums for a zone, how they are combined, and the statistics that they give."""
 
 from __future__ import annotations
 
@@ -22,9 +22,9 @@ from tilestream.steps.shared.zones.runs import Zones
 from tilestream.tiling.raster import Block, Raster
 
 MAX_COLUMNS = 1600
-"""Of statistics. A GeoPackage's table holds 2,000 in all."""
+"""The maximum number of statistics. A GeoPackage table holds 2,000 columns in all."""
 SLAB_RUNS = 2**16
-TALLY_BYTES = 400 * SLAB_RUNS
+SUMS_BYTES = 400 * SLAB_RUNS
 _REDUCTIONS = {"parent": np.maximum}
 
 
@@ -56,18 +56,18 @@ class ZoneStatistics:
     def columns(self) -> list[str]:
         return [f"{statistic}_{band}" for band in self.bands for statistic in self.statistics]
 
-    def tallies(
+    def partial_sums(
         self,
         zones: Zones,
         block: Block,
         classes: Classes | None = None,
-        further: Callable[[Runs], Mapping[str, np.ndarray]] | None = None,
+        extra: Callable[[Runs], Mapping[str, np.ndarray]] | None = None,
     ) -> Iterator[Rows]:
-        """A row for each zone, some megabytes at a time. `further` gives integers for each run, to be summed too."""
+        """Partial sums for each zone, in batches. `extra` gives integers for each run, to be summed too."""
         ruler, (top, left, _, _) = Ruler(self.grid), block.window
         for slab in zones.slabs(1 + len(self.bands) + (len(classes.labels) // 8 if classes else 0), SLAB_RUNS):
             runs, count = valid_parts(slab.runs, block.valid), len(slab.ids)
-            amounts = {"pixels": runs.stops - runs.starts, **(further(runs) if further else {})}
+            amounts = {"pixels": runs.stops - runs.starts, **(extra(runs) if extra else {})}
             if not ruler.uniform:
                 amounts["ground"] = ruler.run_steps(runs.rows + top, runs.starts + left, runs.stops + left)
             rows: dict[str, Any] = {"key": slab.ids, "id": slab.ids, **sums.add_up(block.values, runs, count)._asdict()}
@@ -90,12 +90,12 @@ class ZoneStatistics:
         return {"id": whole["id"], "pixels": pixels, "area": area, **dict(zip(self.columns, columns, strict=True))}
 
 
-def added_up(tallies: Rows) -> dict[str, Any]:
-    """One tally for each key, of some that come by rising key."""
-    starts = np.flatnonzero(np.append(True, tallies["key"][1:] != tallies["key"][:-1]))
-    whole: dict[str, Any] = sums.combine(Sums(*(tallies[name] for name in Sums._fields)), starts)._asdict()
-    whole |= {name: tallies[name][starts] for name in ("key", "id")}
-    for name, column in tallies.items():
+def added_up(partial_sums: Rows) -> dict[str, Any]:
+    """Combine partial sums, which come sorted by key, into one row for each key."""
+    starts = np.flatnonzero(np.append(True, partial_sums["key"][1:] != partial_sums["key"][:-1]))
+    whole: dict[str, Any] = sums.combine(Sums(*(partial_sums[name] for name in Sums._fields)), starts)._asdict()
+    whole |= {name: partial_sums[name][starts] for name in ("key", "id")}
+    for name, column in partial_sums.items():
         if isinstance(column, Ragged):
             whole[name] = Ragged(column.entries, np.add.reduceat(column.counts, starts))
         elif name not in whole:

@@ -1,4 +1,4 @@
-"""The tallies of all the tiles, which the workers bring together zone by zone, into a table and its outlines."""
+"""The zonal table and its outlines, which the workers build from the partial sums of all the tiles."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from tilestream.errors import warn
 from tilestream.geo.grid import Grid
 from tilestream.geo.ruler import Ruler
 from tilestream.joining.ordering import SORTING_BYTES, Rows, load_slabs, stack, take
-from tilestream.joining.sorting import FromTiles, Parts, deal
+from tilestream.joining.sorting import FromTiles, Parts, partition
 from tilestream.methods.histogram import Histogram, count_values, merge_histograms
 from tilestream.steps.shared.regions.polygons import gather_runs, outline_runs
 from tilestream.steps.shared.regions.table import VERTEX_BYTES
@@ -46,9 +46,9 @@ class ZoneTotals(NamedTuple):
     measured: int
     """Those that have a valid pixel."""
     spreads: list[Histogram]
-    """Of some columns, over those zones."""
+    """Histograms of some columns, over those zones."""
     large: Rows | None
-    """The tallies of the zones whose outlines must be cut."""
+    """The sums of the zones whose outlines must be split."""
 
     def merged(self, other: ZoneTotals) -> ZoneTotals:
         spreads = list(map(merge_histograms, self.spreads, other.spreads)) or self.spreads or other.spreads
@@ -59,14 +59,14 @@ class ZoneTotals(NamedTuple):
 @dataclass(frozen=True)
 class ZoneTable:
     store: Records
-    """Where the tiles saved their slabs of tallies."""
+    """Where the tiles saved their partial sums."""
     finish: Callable[[Rows], dict[str, np.ndarray]]
-    """Makes rows of the tallies of whole zones."""
+    """Makes table rows from the sums of whole zones."""
     outlining: Outlining | None = None
 
     def review(self, charted: tuple[str, ...] = ()) -> Job[tuple[Parts, ZoneTotals]]:
-        """Also give the tallies of the whole zones, in order and without their runs."""
-        parts = yield from deal("totals", FromTiles(self.store.beside("totals"), self._without_runs, added_up))
+        """The sums of the whole zones, in order and without their runs, and their totals."""
+        parts = yield from partition("totals", FromTiles(self.store.beside("totals"), self._without_runs, added_up))
         task = reduce_tasks("totals", partial(self._review, parts, charted), parts.count)
         review = (yield replace(task, merge=ZoneTotals.merged)).summary
         if review.large:
@@ -91,17 +91,17 @@ class ZoneTable:
 
         return reduce(ZoneTotals.merged, map(reviewed, parts.built(number)), ZoneTotals(0, 0, [], None))
 
-    def _rows(self, tallies: Rows) -> Batch:
-        return self.finish(added_up(tallies))
+    def _rows(self, partial_sums: Rows) -> Batch:
+        return self.finish(added_up(partial_sums))
 
     def _cut(self, large: Rows | None, tile: Window) -> Iterator[Rows]:
         assert self.outlining
         slabs = load_slabs(self.store, tile)
         return map(partial(self.outlining.cut, large["id"]), slabs) if large else slabs
 
-    def _outlined(self, large: Rows | None, tallies: Rows) -> Batch:
+    def _outlined(self, large: Rows | None, partial_sums: Rows) -> Batch:
         assert self.outlining
-        whole = added_up(tallies)
+        whole = added_up(partial_sums)
         owners, outlines = self.outlining.outlines(whole)
         whole = _without_runs(whole)
         if large:  # Each part has the row of the whole.
@@ -121,17 +121,17 @@ class Outlining:
         large = whole["weight"] > VERTEX_WEIGHT * self.max_vertices
         return take(whole, large) if large.any() else None
 
-    def cut(self, large: np.ndarray, tallies: Rows) -> Rows:
+    def cut(self, large: np.ndarray, partial_sums: Rows) -> Rows:
         """With a key for each square of the zones that have these ids. Other keys move up to make room."""
-        squares, ids = Tiling.squares(self.grid.shape, self.max_vertices // 2), tallies["id"]
+        squares, ids = Tiling.squares(self.grid.shape, self.max_vertices // 2), partial_sums["id"]
         keys, owners = ids + np.searchsorted(large, ids) * len(squares), np.arange(len(ids))
-        owners, (rows, starts, stops) = owners.repeat(tallies["runs"].counts), tallies["runs"].entries.T
+        owners, (rows, starts, stops) = owners.repeat(partial_sums["runs"].counts), partial_sums["runs"].entries.T
         cut = np.isin(ids, large)[owners]
         keys, firsts, runs = gather_runs(keys[owners], rows, starts, stops, cut, squares)
-        return take(_without_runs(tallies), owners[firsts]) | {"key": keys, "runs": runs}
+        return take(_without_runs(partial_sums), owners[firsts]) | {"key": keys, "runs": runs}
 
     def outlines(self, whole: Rows) -> tuple[np.ndarray, np.ndarray]:
-        """The tally that each outline belongs to, and the outlines on the map."""
+        """The row that each outline belongs to, and the outlines on the map."""
         import shapely
 
         runs = whole["runs"]
@@ -142,5 +142,5 @@ class Outlining:
         return owners, Ruler(self.grid).to_map(outlines)
 
 
-def _without_runs(tallies: Rows) -> dict[str, Any]:
-    return {name: column for name, column in tallies.items() if name != "runs"}
+def _without_runs(partial_sums: Rows) -> dict[str, Any]:
+    return {name: column for name, column in partial_sums.items() if name != "runs"}
