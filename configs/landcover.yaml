@@ -1,5 +1,5 @@
-# Land cover from a multispectral or hyperspectral scene. It cuts the spectra finely, joins the clusters that lie
-# intermixed on the ground, and lets each pixel's neighbours outvote it. Raise `keep` for a longer legend, set `smooth` to
+# Land cover from a multispectral or hyperspectral scene. It cuts the spectra finely, merges the clusters that are
+# spatially mixed, and applies a majority filter. Raise `keep` for a longer legend, set `smooth` to
 # 0 for single pixels, and add `standardise: true` where the bands are in different units.
 steps:
   - cluster:

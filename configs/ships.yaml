@@ -1,4 +1,4 @@
-# Ships in radar or optical imagery of 1 to 10 m a pixel: bright objects that stand well clear of calm surroundings.
+# Ships in SAR or optical imagery of 1 to 10 m a pixel: bright objects that stand well clear of calm surroundings.
 # The blur joins a ship's speckle, and min_snr leaves out most of what is bright on land.
 steps:
   - objects:

@@ -1,4 +1,4 @@
-# Seas, lakes, rivers and floods, as a mask and as polygons with their areas. The scene may be optical or radar.
+# Seas, lakes, rivers and floods, as a mask and as polygons with their areas. The scene may be optical or SAR.
 steps:
   - water:
       polygons: true

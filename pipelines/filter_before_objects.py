@@ -1,4 +1,4 @@
-"""Find bright objects in speckle, as ships in radar: python filter_before_objects.py SCENE BAND OUT.zarr
+"""Find bright objects in speckle, such as ships in SAR: python filter_before_objects.py SCENE BAND OUT.zarr
 
 scikit-image's median filter takes the speckle out first, and keeps the objects' edges.
 """

@@ -1,6 +1,6 @@
-"""Map a flood as the water of one date less that of another: python flood.py BEFORE AFTER FOLDER
+"""Map a flood as the water of one date minus that of another: python flood.py BEFORE AFTER FOLDER
 
-Each scene may be optical or radar, on a grid of its own. FOLDER/flood.zarr and flood.gpkg hold the flooded parts.
+Each scene may be optical or SAR, on a grid of its own. FOLDER/flood.zarr and flood.gpkg hold the flooded parts.
 Lasting water is nodata there, and so is what either date leaves unseen, as under cloud.
 """
 

@@ -1,4 +1,4 @@
-"""Trace the coastline of a Landsat folder, round its clouds: python landsat_coastline.py FOLDER OUT.zarr"""
+"""Trace the coastline of a Landsat folder, with its clouds masked: python landsat_coastline.py FOLDER OUT.zarr"""
 
 import sys
 
