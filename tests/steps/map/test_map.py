@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 import pytest
 from hypothesis import given, settings
+from hypothesis import strategies as st
 from scipy import ndimage
 
 import tilestream as ts
@@ -173,3 +174,28 @@ def test_its_result_opens_reports_and_exports_but_no_file_can_name_code(tmp_path
     }.items():
         with pytest.raises(ts.TilestreamError, match=message):
             attempt()
+
+
+def network(pixels):
+    """A convolution, pooling by 8, a convolution, and back up with a skip connection. It reaches 16 pixels."""
+    fine = ndimage.correlate(pixels[0].astype(float), np.arange(9).reshape(3, 3) - 4, mode="constant").clip(0)
+    coarse = fine.reshape(len(fine) // 8, 8, -1, 8).max(axis=(1, 3))
+    return ndimage.correlate(coarse, np.arange(9).reshape(3, 3), mode="constant").repeat(8, 0).repeat(8, 1) + fine
+
+
+@settings(max_examples=8)
+@given(seeds, tile_sizes(11), st.sampled_from(["edge", "zero"]))
+def test_a_network_with_pooling_equals_that_of_the_whole_image_at_any_tiling(seed, tile, padding):
+    pixels = speckle((1, 61, 83), seed=seed)
+    whole = network(np.pad(pixels, ((0, 0), (0, 3), (0, 5)), "edge" if padding == "edge" else "constant"))
+    step = ts.Map(network, halo=16, align=8, padding=padding, check_halo=True)
+    np.testing.assert_array_equal(segment(step, pixels, tile=tile, report=False).arrays["map"], whole[:61, :83])
+
+
+def test_the_check_finds_a_missing_alignment_even_where_the_tiles_hide_it():
+    def padded(pixels):
+        rows, cols = pixels.shape[1:]
+        return network(np.pad(pixels, ((0, 0), (0, -rows % 8), (0, -cols % 8))))[:rows, :cols]
+
+    with pytest.raises(ts.TilestreamError, match="total stride as `align`"):
+        segment(ts.Map(padded, halo=16, check_halo=True), speckle((128, 128)), tile=64)

@@ -54,6 +54,15 @@ class Map(Step):
         "returns (row, col).",
     )
     halo: Length[int] = Field(default=0, ge=0, le=10**6, description="How far around a pixel the function reads.")
+    align: int = Field(
+        default=1,
+        ge=1,
+        le=4096,
+        description="Each window's corner and sides are multiples of this, such as a network's total stride.",
+    )
+    padding: Literal["edge", "zero"] = Field(
+        default="edge", description="What fills an aligned window beyond the scene: its last row and column, or zeros."
+    )
     dtype: Stored = Field(default="float32", description="The result's type. bool is a mask.")
     labels: Literal["auto", "classes", "ids", "no"] = Field(
         default="auto", description="Whether an unsigned result is shown as labels; auto takes uint8 for classes."
@@ -88,7 +97,7 @@ class Map(Step):
     def mapping(self, scene: Scene) -> Pass:
         function = 32 * (len(scene.bands) + 1) if self.pixel_bytes is None else self.pixel_bytes
         own = 2 * scene.raster.pixel_bytes + 12 + (3 + 3 * self.check_halo) * np.dtype(self.dtype).itemsize
-        return Pass("map", halo=self.halo, pixel_bytes=function + own)
+        return Pass("map", halo=self.halo + self.align - 1, pixel_bytes=function + own)
 
     def learn(self, scene: Scene) -> Job[MapModel]:
         yield from ()
@@ -97,6 +106,8 @@ class Map(Step):
 
 class MapModel(Model):
     """There is nothing to fit, so the model is its step."""
+
+    later: ClassVar = frozenset({"channels", "align", "padding"})
 
     step: Map
 
@@ -112,11 +123,11 @@ class MapModel(Model):
         layer = layer_of(step.dtype, "the result of a Python function")
         if step.labels != "auto" and layer.kind != "mask":
             layer = Layer(layer.dtype, layer.description, "values" if step.labels == "no" else step.labels)
-        tiles = MapTiles(step.function, scene.raster, step.halo, layer, step.check_halo)
+        tiles = MapTiles(step.function, scene.raster, step.halo, layer, step.check_halo, step.align, step.padding)
         outcome = yield step.mapping(scene).doing(tiles.visit, MapSummary.merged, {"map": layer}, publish=True)
         seen: MapSummary = outcome.summary
         summary = seen.totals.summary(scene, layer)
-        if seen.gaps and step.halo and not tiles.asks_for_valid:
+        if seen.gaps and (step.halo or step.align > 1) and not tiles.asks_for_valid:
             warn(
                 f"{scene.name} has nodata, which Map's function saw as ordinary pixels, so its result may be wrong "
                 "beside them. Give the function a parameter called valid, and use that mask."

@@ -42,6 +42,8 @@ class MapTiles:
     halo: int
     layer: Layer
     check: bool
+    align: int
+    padding: str
 
     @cached_property
     def asks_for_valid(self) -> bool:
@@ -51,7 +53,7 @@ class MapTiles:
             return False
 
     def visit(self, tile: Window) -> TileResult:
-        block = self.raster.around(tile, self.halo)
+        block = self.raster.read(self._window(tile).overlap(self.raster.frame))
         values, totals = self._stored(block, tile)
         checked = self.check and totals.pixels > 1 and self._is_probed(tile)
         rounded = checked and self._compare(block, tile, values)
@@ -59,19 +61,29 @@ class MapTiles:
             {"map": values}, MapSummary(totals, bool(totals.pixels) and not block.valid.all(), checked, rounded)
         )
 
+    def _window(self, tile: Window) -> Window:
+        """What the function is given. Only its alignment takes it beyond the scene, at the bottom and the right."""
+        return tile.grown(self.halo).overlap(self.raster.frame).coarser(self.align).finer(self.align)
+
+    def _padded(self, block: Block, tile: Window) -> Block:
+        """A copy, since other steps share the block, and the function may write to what it is given."""
+        window = self._window(tile)
+        more = (0, window.bottom - block.window.bottom), (0, window.right - block.window.right)
+        values = np.pad(block.values, ((0, 0), *more), "edge" if self.padding == "edge" else "constant")
+        return Block(values, np.pad(block.valid, more), window)
+
     def _stored(self, block: Block, tile: Window) -> tuple[np.ndarray, ValueSummary]:
         core = tile.inside(block.window)
         if not block.valid[core].any():
             return as_stored(block.values[0][core], block.valid[core], self.layer, tile)
-        result = self._call(block, tile)[core]
+        result = self._call(self._padded(block, tile), tile)[core]
         valid = block.valid[core] & ~np.ma.getmask(result)
         return as_stored(np.ma.getdata(result), valid, self.layer, tile)
 
     def _call(self, block: Block, tile: Window) -> np.ndarray:
-        # Other steps share the block, and the function may write to what it is given.
-        mask = {"valid": block.valid.copy()} if self.asks_for_valid else {}
+        mask = {"valid": block.valid} if self.asks_for_valid else {}
         try:
-            returned = self.function(block.values.copy(), **mask)
+            returned = self.function(block.values, **mask)
         except Exception as error:
             failure = StoppedError(f"Map's function failed on the tile of {tile}: {error!r:.500}.")
             raise failure from _portable(error)
@@ -91,19 +103,20 @@ class MapTiles:
 
     def _compare(self, block: Block, tile: Window, whole: np.ndarray) -> bool:
         """Compute a tile again in quarters. Raise if the result changes, and return whether only its last digits do."""
-        quarters = Tiling(tile.shape, (-(-tile.shape[0] // 2), -(-tile.shape[1] // 2)))
+        # An odd cut shifts the windows against any stride.
+        quarters = Tiling(tile.shape, (tile.shape[0] // 2 | 1, tile.shape[1] // 2 | 1))
         pieced = np.empty_like(whole)
         for quarter in quarters:
             part = quarter.shifted(tile.top, tile.left)
-            pieced[quarter.slices] = self._stored(block.crop(part.grown(self.halo).overlap(block.window)), part)[0]
+            pieced[quarter.slices] = self._stored(block.crop(self._window(part).overlap(block.window)), part)[0]
         if np.array_equal(whole, pieced, equal_nan=True):
             return False
         slack = ROUNDING * float(np.nanmax(abs(whole))) if whole.dtype.kind == "f" else 0
         if wrong := np.count_nonzero(~np.isclose(whole, pieced, 0, slack, equal_nan=True)):
             raise TilestreamError(
                 f"A halo of {self.halo} is not enough: {wrong:,} pixels of the tile of {tile} change when it is cut in "
-                "four. Raise --halo to the function's reach. No halo serves a function that draws random numbers, or "
-                "uses a statistic of all that it is given."
+                "four. Raise --halo to the function's reach, and for a network give its total stride as --align. "
+                "No halo serves a function that draws random numbers, or uses a statistic of all that it is given."
             )
         return True
 
