@@ -41,6 +41,7 @@ def pixels_of(kind, harbour):
         "float noise": lambda: rng.normal(size=shape).astype("float32"),
         "noise in 7 bands": lambda: rng.integers(1, 65536, (7, *shape), dtype="uint16"),
         "checkerboard": lambda: (np.indices(shape).sum(axis=0) % 2 * 200).astype("uint8"),
+        "checkerboard of classes": lambda: (np.indices(shape).sum(axis=0) % 2 + 1).astype("uint8"),
         "ripples": lambda: 100 + (np.indices(shape).sum(axis=0) % 2 - 0.5).astype("float32") * 1e6,
         "one region": lambda: np.ones(shape, "uint8"),
     }[kind]()
@@ -61,6 +62,7 @@ def pixels_of(kind, harbour):
         ("objects", "imagery"),
         ("objects --polarity both", "noise"),
         ("smooth --radius 0 --min-area 9 --connectivity 4", "checkerboard"),
+        ("classify --examples SCENE --segments SCENE --context wide --trees 3", "checkerboard of classes"),
         ("cluster", "imagery"),
         ("cluster", "noise in 7 bands"),
         ("segments", "noise"),
@@ -72,7 +74,8 @@ def pixels_of(kind, harbour):
 def test_the_peak_stays_under_the_projection(harbour, tmp_path, out, step, kind):
     names = BANDS if kind == "imagery" else None
     scene = write_raster(tmp_path / "scene.tif", pixels_of(kind, harbour), tiled=True, descriptions=names)
-    text, peak = run(*step.split(), scene, "-o", out, "--memory", "1GB", "--workers", 2, "--json")
+    words = [scene if word == "SCENE" else word for word in step.split()]
+    text, peak = run(*words, scene, "-o", out, "--memory", "1GB", "--workers", 2, "--json")
     assert peak < json.loads(text)["run"]["projected_bytes"] <= 10**9
 
 

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from tilestream.pipeline.result import open_result as open_result
     from tilestream.reading.lazy import open_scene as open_scene
     from tilestream.steps.calc.calc import Calc as Calc
+    from tilestream.steps.classify.classify import Classify as Classify
     from tilestream.steps.cluster.cluster import Cluster as Cluster
     from tilestream.steps.coast.coast import Coast as Coast
     from tilestream.steps.map.map import Map as Map

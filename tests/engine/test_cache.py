@@ -29,6 +29,7 @@ from tilestream.tiling.window import Tiling
 PACKED = {"tiled": True, "blockxsize": 32, "blockysize": 32, "compress": "deflate"}
 EVERY_STEP = {
     "calc": lambda: [ts.Calc(expression="nir / red")],
+    "classify": lambda: [ts.Classify(np.pad(np.eye(2, dtype="uint8") * [1, 2], (300, 338)), trees=2, context="wide")],
     "map": lambda: [ts.Map(lambda pixels, valid: pixels[0], halo=20)],
     "regions": lambda: [ts.Calc(expression="nir > red"), ts.Regions(source="calc")],
     "relabel": lambda: [ts.Threshold(band="nir"), ts.Relabel(source="classes", mapping={1: 0})],
@@ -70,6 +71,7 @@ def web(tmp_path_factory, harbour):
         yield SimpleNamespace(file=file, fetched=fetched)
 
 
+@pytest.mark.filterwarnings("ignore:Too few examples")
 @pytest.mark.parametrize("kind", STEPS)
 def test_every_step_downloads_its_input_once(web, kind, monkeypatch):
     monkeypatch.setattr(cache_plan, "CELL_BYTES", 2**18)

@@ -40,6 +40,7 @@ def test_class_scores_equal_scikit_learns(seed, tile, classes):
     assert scores["confusion"]["counts"] == metrics.confusion_matrix(*pair).tolist()
     assert scores["accuracy"] == pytest.approx(metrics.accuracy_score(*pair))
     assert scores["ami"] == pytest.approx(metrics.adjusted_mutual_info_score(*pair))
+    assert scores["kappa"] == pytest.approx(metrics.cohen_kappa_score(*pair))
     for key, name in {"precision": "precision", "recall": "recall", "f1": "f1", "iou": "jaccard"}.items():
         assert scores[key] == pytest.approx(getattr(metrics, f"{name}_score")(*pair, average=average))
     for one, ((tn, fp), (fn, tp)) in zip(

@@ -1,6 +1,7 @@
 """A run that is killed, stopped or starved loses nothing, and cannot pass for a finished one."""
 
 import errno
+import json
 import os
 import signal
 import subprocess
@@ -57,6 +58,11 @@ def stop(reads, after, scene, out, **options):
         PIPELINE.run(scene, out, **options)
 
 
+def place_of(path):
+    with rasterio.open(path) as file:
+        return {"crs": file.crs, "transform": file.transform}
+
+
 @unix
 @pytest.mark.parametrize("config", [*sorted(STEPS.keys() - {"calc", "map", "relabel", "smooth", "zonal"}), "demo"])
 def test_a_run_killed_in_each_pass_ends_as_an_unbroken_one(harbour, tmp_path, out, config):
@@ -67,6 +73,11 @@ def test_a_run_killed_in_each_pass_ends_as_an_unbroken_one(harbour, tmp_path, ou
     )
     if config == "regions":
         (config := tmp_path / "job.yaml").write_text("steps: [regions: {band: cover, polygons: true}]")
+    if config == "classify":
+        parcels = write_raster(tmp_path / "ids.tif", speckle((8, 8)).repeat(80, 0).repeat(80, 1), **place_of(harbour))
+        examples = write_raster(tmp_path / "examples.tif", speckle((640, 640)) // 59, **place_of(harbour))
+        step = {"examples": str(examples), "segments": str(parcels), "trees": 1, "context": "none"}
+        (config := tmp_path / "job.yaml").write_text(f"steps: [classify: {json.dumps(step)}]")
     if config == "segments":
         steps = "[segments: {band: nir}, zonal: {zones: segments, band: ndvi}]"
         (config := tmp_path / "job.yaml").write_text(f"steps: {steps}")

@@ -29,7 +29,7 @@ COMMANDS = {
 """Each is the attribute `command` of the module of its name."""
 GROUPS = {
     "Start here": ("demo", "info"),
-    "Map water and land cover": ("water", "coast", "cluster", "threshold"),
+    "Map water and land cover": ("water", "coast", "classify", "cluster", "threshold"),
     "Find objects and lines": ("objects", "segments", "urban"),
     "Compute, clean and measure": ("calc", "relabel", "smooth", "regions", "zonal"),
     "Run several steps": ("run", "batch"),

@@ -1,4 +1,4 @@
-"""The passes that compare a result with a reference on its grid, and their scores."""
+"""The passes that compare objects or edges with a reference on their grid, and their scores."""
 
 from collections.abc import Callable
 from functools import partial
@@ -14,9 +14,8 @@ from tilestream.steps.shared.regions.components import LABEL_BYTES, Components, 
 from tilestream.tiling.raster import Block, Raster
 from tilestream.tiling.window import Window
 
-MAX_CLASSES = 1024
 MAX_PAIRS = 1_000_000
-COMPARING = Pass("comparing", pixel_bytes=90)
+COMPARING = Pass("comparing", pixel_bytes=130)
 LABELLING = Pass("seams", halo=1, pixel_bytes=90 + LABEL_BYTES)
 
 Scores = dict[str, Any]
@@ -27,34 +26,6 @@ def near_pass(tolerance: float) -> Pass:
     return Pass("comparing", halo=int(tolerance), pixel_bytes=16)
 
 
-def score_classes(found: Raster, true: Raster) -> Job[Scores]:
-    pairs = yield from _count_pairs(found.read, true.read, classes=True)
-    labels = np.union1d(pairs.true, pairs.found)
-    confusion = pairs.table(labels, labels)
-    each = {str(label): agreement.class_scores(confusion, place) for place, label in enumerate(labels)}
-    means = {key: float(np.mean([one[key] for one in each.values()])) for key in next(iter(each.values()))}
-    return {
-        "pixels": int(confusion.sum()),
-        "accuracy": ratio(confusion.trace(), confusion.sum()),
-        **(each["1"] if labels.tolist() == [0, 1] else means),
-        "ami": agreement.adjusted_mutual_information(confusion),
-        "classes": each,
-        "confusion": {"reference": labels.tolist(), "result": labels.tolist(), "counts": confusion.tolist()},
-    }
-
-
-def score_clusters(found: Raster, true: Raster) -> Job[Scores]:
-    pairs = yield from _count_pairs(found.read, true.read, classes=True)
-    rows, cols = np.unique(pairs.true), np.unique(pairs.found)
-    table = pairs.table(rows, cols)
-    return {
-        "pixels": int(table.sum()),
-        "ami": agreement.adjusted_mutual_information(table),
-        "purity": ratio(table.max(axis=0).sum(), table.sum()),
-        "confusion": {"reference": rows.tolist(), "result": cols.tolist(), "counts": table.tolist()},
-    }
-
-
 def score_objects(found: Raster, true: Raster, min_iou: float, *, has_ids: bool) -> Job[Scores]:
     reader: Reader = true.read
     if not has_ids:
@@ -63,7 +34,7 @@ def score_objects(found: Raster, true: Raster, min_iou: float, *, has_ids: bool)
         )
         if low >= high:  # With one value it is a mask, whose objects are its connected parts.
             reader = partial(_read_components, true, (yield from find_components(LABELLING, partial(_label, true))))
-    pairs = yield from _count_pairs(found.read, reader, classes=False)
+    pairs = yield from _count_overlaps(found.read, reader)
     known, seen, matches = agreement.match_objects(pairs, min_iou)
     return {
         "pixels": int(pairs.counts.sum()),
@@ -83,7 +54,7 @@ def score_edges(found: Raster, true: Raster, tolerance: float) -> Job[Scores]:
     outcome = yield near_pass(tolerance).doing(partial(_count_near, found, true, tolerance), np.add)
     pixels, seen, right, known, recalled, far = outcome.summary.tolist()
     if not pixels:
-        raise _nothing_shared()
+        raise nothing_shared()
     precision, recall = ratio(right, seen), ratio(recalled, known)
     return {
         "pixels": pixels,
@@ -98,30 +69,31 @@ def score_edges(found: Raster, true: Raster, tolerance: float) -> Job[Scores]:
     }
 
 
-def _count_pairs(found: Reader, true: Reader, *, classes: bool) -> Job[Pairs]:
-    outcome = yield COMPARING.doing(partial(_tile_pairs, found, true, classes), partial(_merge_pairs, classes))
+def whole_pairs(true: np.ndarray, found: np.ndarray) -> Pairs:
+    for side, values in (("reference", true), ("result", found)):
+        if values.dtype.kind == "f" and (values % 1).any():
+            raise TilestreamError(f"The {side} holds fractions, and labels are whole numbers.")
+    return Pairs.of(true, found)
+
+
+def _count_overlaps(found: Reader, true: Reader) -> Job[Pairs]:
+    outcome = yield COMPARING.doing(partial(_tile_overlaps, found, true), _merge_overlaps)
     if not outcome.summary.counts.size:
-        raise _nothing_shared()
+        raise nothing_shared()
     return outcome.summary
 
 
-def _tile_pairs(found: Reader, true: Reader, classes: bool, tile: Window) -> TileResult:
+def _tile_overlaps(found: Reader, true: Reader, tile: Window) -> TileResult:
     blocks = true(tile), found(tile)
     valid = blocks[0].valid & blocks[1].valid
-    labels = [block.values[0][valid] for block in blocks]
-    for side, values in zip(("reference", "result"), labels, strict=True):
-        if values.dtype.kind == "f" and (values % 1).any():
-            raise TilestreamError(f"The {side} holds fractions, and labels are whole numbers.")
-    return TileResult(summary=_checked(Pairs.of(*labels), classes))
+    return TileResult(summary=_checked(whole_pairs(*(block.values[0][valid] for block in blocks))))
 
 
-def _merge_pairs(classes: bool, first: Pairs, second: Pairs) -> Pairs:
-    return _checked(first.merged(second), classes)
+def _merge_overlaps(first: Pairs, second: Pairs) -> Pairs:
+    return _checked(first.merged(second))
 
 
-def _checked(pairs: Pairs, classes: bool) -> Pairs:
-    if classes and max(len(np.unique(labels)) for labels in pairs[:2]) > MAX_CLASSES:
-        raise TilestreamError(f"There are over {MAX_CLASSES} classes. If they are objects' ids, give --kind objects.")
+def _checked(pairs: Pairs) -> Pairs:
     if len(pairs.counts) > MAX_PAIRS:
         raise TilestreamError(
             f"There are over {MAX_PAIRS:,} objects and overlaps. Compare a part at a time with --bbox."
@@ -154,5 +126,5 @@ def _count_near(found: Raster, true: Raster, tolerance: float, tile: Window) -> 
     return TileResult(summary=np.array([np.count_nonzero(part[core]) for part in parts]))
 
 
-def _nothing_shared() -> TilestreamError:
+def nothing_shared() -> TilestreamError:
     return TilestreamError("No pixel is valid in both the result and the reference.")

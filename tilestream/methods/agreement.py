@@ -63,6 +63,13 @@ def class_scores(confusion: np.ndarray, place: int) -> dict[str, float]:
     }
 
 
+def kappa(confusion: np.ndarray) -> float:
+    """Cohen's: the agreement beyond chance. Where both sides have one and the same class, it is taken as 1."""
+    shares = confusion / confusion.sum()
+    chance = (shares.sum(axis=0) * shares.sum(axis=1)).sum()
+    return float((shares.trace() - chance) / (1 - chance)) if chance < 1 else 1.0
+
+
 def adjusted_mutual_information(table: np.ndarray) -> float:
     """As in Vinh, Epps and Bailey (2010), normalised by the arithmetic mean of the two entropies."""
     rows, cols = table.sum(axis=1), table.sum(axis=0)

@@ -1,7 +1,7 @@
 """The keyword options of the public functions, for type checkers, which cannot read them from their declarations."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal, TypedDict
 
 Numbers = str | float | Sequence[float] | None
@@ -58,4 +58,7 @@ class EvaluateKeywords(RunningKeywords, total=False):
     nodata: float | None
     layer: str | None
     field: str | None
+    names: str | Mapping[int, str]
+    csv: str | os.PathLike[str] | None
+    overwrite: bool
     bbox: Any

@@ -27,7 +27,7 @@ def _path_or_object(value: Any, as_text: Callable[[Any], str]) -> str:
         return as_text(os.fspath(value) if isinstance(value, os.PathLike) else value)
     from dask.base import tokenize
 
-    content = (list(value.geometry.to_wkb()), str(value.crs)) if hasattr(value, "total_bounds") else value
+    content = (value.to_wkb().to_csv(), str(value.crs)) if hasattr(value, "total_bounds") else value
     held = InMemory(f"<{type(value).__name__} {tokenize(content)[:16]}>")
     held.value = value
     return held

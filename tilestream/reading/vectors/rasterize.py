@@ -61,16 +61,7 @@ class Rasterized(Raster):
         return [one.grown(2 + max(one.shape) // 100).overlap(self.frame) for one in windows]
 
     def read(self, window: Window) -> Block:
-        geometries, values = self.placed(window)
-        pixels, valid = np.zeros(window.shape, np.int64), np.ones(window.shape, bool)
-        if len(geometries):
-            shapes = zip(geometries, range(1, len(geometries) + 1), strict=True)
-            corner = Affine.translation(window.left, window.top)
-            with FILTERS:
-                numbers = rasterize(shapes, window.shape, transform=corner, dtype="int32")
-            pixels = np.append(0, values).astype(np.int64)[numbers]
-            valid = numbers > 0 if self.field else valid
-        return Block(pixels[None], valid if len(geometries) or not self.field else ~valid, window)
+        return Block(burn(*self.placed(window), window)[None], np.ones(window.shape, bool), window)
 
     def placed(self, window: Window) -> tuple[np.ndarray, np.ndarray]:
         """The geometries near a window in (col, row) space, and their values. The file's order decides overlaps."""
@@ -157,6 +148,16 @@ class Rasterized(Raster):
         (x, y), (a, b, c, d, e, f) = points.T, (~self.grid.transform)[:6]
         # Rounded to a binary fraction, a point moves to any window's origin exactly.
         return np.rint(np.column_stack([a * x + b * y + c, d * x + e * y + f]) * 2**16) / 2**16
+
+
+def burn(geometries: np.ndarray, values: np.ndarray, window: Window) -> np.ndarray:
+    """The values of geometries in (col, row) space, on 0. Later ones lie on top."""
+    if not len(geometries):
+        return np.zeros(window.shape, np.int64)
+    shapes = zip(geometries, range(1, len(geometries) + 1), strict=True)
+    with FILTERS:
+        numbers = rasterize(shapes, window.shape, transform=Affine.translation(window.left, window.top), dtype="int32")
+    return np.append(0, values).astype(np.int64)[numbers]
 
 
 def _with_short_edges(geometries: np.ndarray, step: float) -> np.ndarray:

@@ -9,9 +9,9 @@ from functools import partial
 from typing import Annotated, Any, ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
-from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
-from tilestream.drawing.colours import Style, css
+from tilestream.drawing.colours import Style
 from tilestream.engine.passes import Job, TileResult, summarise
 from tilestream.engine.plan import Demand
 from tilestream.errors import TilestreamError, listing, warn
@@ -20,7 +20,15 @@ from tilestream.options.parameters import Paired
 from tilestream.reading.legend import Legend
 from tilestream.reading.scene import Scene
 from tilestream.steps.shared.base import Model, Step, StepResult
-from tilestream.steps.shared.classes import HIGHEST_CLASS, class_counts, require_whole, style_of
+from tilestream.steps.shared.classes import (
+    HIGHEST_CLASS,
+    ClassName,
+    Colour,
+    Label,
+    class_counts,
+    require_whole,
+    style_of,
+)
 from tilestream.steps.shared.statistics import HISTOGRAM, no_valid_pixel
 from tilestream.storage.chunks import Layer, label_dtype
 from tilestream.tiling.raster import Block, Raster
@@ -47,26 +55,6 @@ def _with_ranges(mapping: Any) -> Any:
     return spread
 
 
-def _as_css(colour: Any) -> str:
-    if isinstance(colour, list | tuple) and len(colour) == 3 and all(part in range(256) for part in colour):
-        return css(np.array(colour))
-    if isinstance(colour, str) and re.fullmatch(r"#?[0-9a-f]{6}", colour, re.I):
-        return f"#{colour[-6:].lower()}"
-    from PIL import ImageColor
-
-    try:
-        return css(np.array(ImageColor.getrgb(str(colour))))
-    except ValueError:
-        raise ValueError(f"{colour!r:.40} is no colour. Write a name such as green, or '#228833' in quotes") from None
-
-
-def _printable(name: str) -> str:
-    if not name.strip() or not name.isprintable() or len(name) > 200:
-        raise ValueError(f"a name is one line of up to 200 characters, not {name!r:.40}")
-    return name.strip()
-
-
-Label = Annotated[int, Field(ge=0, lt=2**32 - 1)]
 Source = Annotated[int, Field(gt=-(2**63), lt=2**63)]
 
 
@@ -81,10 +69,10 @@ class Relabel(Step):
     rest: Literal["keep", "nodata"] | Label = Field(
         default="keep", description="What becomes of the classes that the mapping leaves out."
     )
-    names: Annotated[dict[Label, Annotated[str, AfterValidator(_printable)]], Paired] = Field(
+    names: Annotated[dict[Label, ClassName], Paired] = Field(
         default={}, description="Names for the new classes, such as 1=forest,2=open water."
     )
-    colours: Annotated[dict[Label, Annotated[str, BeforeValidator(_as_css)]], Paired] = Field(
+    colours: Annotated[dict[Label, Colour], Paired] = Field(
         default={}, description="Their colours, such as 1=darkgreen,2=#1f77c8."
     )
 

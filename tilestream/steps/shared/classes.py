@@ -1,10 +1,12 @@
 """What the steps that read a map of classes, and write another, share."""
 
-from typing import Any
+import re
+from typing import Annotated, Any
 
 import numpy as np
+from pydantic import AfterValidator, BeforeValidator, Field
 
-from tilestream.drawing.colours import Style
+from tilestream.drawing.colours import Style, css
 from tilestream.engine.passes import Pass
 from tilestream.errors import TilestreamError
 from tilestream.methods.histogram import Histogram
@@ -14,6 +16,30 @@ from tilestream.reading.scene import Scene
 HIGHEST_CLASS = Pass("classes")
 MAX_LISTED = 256
 """With more classes than this, the summary does not count each."""
+
+
+def as_css(colour: Any) -> str:
+    if isinstance(colour, list | tuple) and len(colour) == 3 and all(part in range(256) for part in colour):
+        return css(np.array(colour))
+    if isinstance(colour, str) and re.fullmatch(r"#?[0-9a-f]{6}", colour, re.I):
+        return f"#{colour[-6:].lower()}"
+    from PIL import ImageColor
+
+    try:
+        return css(np.array(ImageColor.getrgb(str(colour))))
+    except ValueError:
+        raise ValueError(f"{colour!r:.40} is no colour. Write a name such as green, or '#228833' in quotes") from None
+
+
+def printable(name: str) -> str:
+    if not name.strip() or not name.isprintable() or len(name) > 200:
+        raise ValueError(f"a name is one line of up to 200 characters, not {name!r:.40}")
+    return name.strip()
+
+
+Label = Annotated[int, Field(ge=0, lt=2**32 - 1)]
+ClassName = Annotated[str, AfterValidator(printable)]
+Colour = Annotated[str, BeforeValidator(as_css)]
 
 
 def require_whole(values: np.ndarray, scene: str) -> None:

@@ -1,0 +1,1 @@
+"""Map your own classes from a few examples."""
