@@ -24,7 +24,24 @@ SWITCHES = frozenset(
     {"overwrite", "refresh", "report", "partitioned", "mask_clouds", "keep_clouds", "polygons", "crop"}
 )
 """The flags in messages that take no value."""
-WORDS = frozenset({"none", "all", "raw", "bright", "dark", "radar", "optical", "local", "median", "first", "last"})
+WORDS = frozenset(
+    {
+        "none",
+        "all",
+        "raw",
+        "bright",
+        "dark",
+        "radar",
+        "optical",
+        "local",
+        "exact",
+        "physical",
+        "stored",
+        "median",
+        "first",
+        "last",
+    }
+)
 """Words that count as a flag's value when they follow it in a message."""
 
 

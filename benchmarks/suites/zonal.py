@@ -35,17 +35,27 @@ def squares(scene, side):
     return path
 
 
-def bench_polygons(side=8192, count=100_000):
-    """100,000 polygons over 8192 x 8192 with four bands, from files to a GeoPackage"""
+def race(ours, theirs, side, count):
+    """Both take the exact share of each pixel, and write the same statistics with the zones' fields and geometry."""
     scene, out = town(side), OUT.with_suffix(".gpkg")
-    zones = parcels(scene, count)
+    zones, flags = parcels(scene, count), ("--coverage", "exact", "--stats", ours, "--memory", "1GB")
     compare(
-        {"tilestream": tilestream("zonal", scene, "--zones", zones, "--memory", "1GB")}
+        {"tilestream": tilestream("zonal", scene, "--zones", zones, *flags)}
         | {
-            f"exactextract, {order}": peer("exactextract_script", scene, zones, out, order)
+            f"exactextract, {order}": peer("exactextract_script", scene, zones, out, order, *theirs.split(","))
             for order in ("feature-sequential", "raster-sequential")
         }
     )
+
+
+def bench_polygons(side=8192, count=100_000):
+    """100,000 polygons over 8192 x 8192 with four bands, with exact coverage, from files to a GeoPackage"""
+    race("count,mean,std,min,max", "count,mean,stdev,min,max", side, count)
+
+
+def bench_median(side=8192, count=100_000):
+    """The same polygons' medians"""
+    race("median", "median", side, count)
 
 
 def bench_many(side=13_500):

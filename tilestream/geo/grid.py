@@ -78,6 +78,11 @@ class Grid:
         x, y = self.to_map(window.top, window.left)
         return replace(self, shape=window.shape, transform=Affine(a, b, float(x), d, e, float(y)))
 
+    def subdivided(self, factor: int) -> Grid:
+        """The same ground, with each side of a pixel divided into this many."""
+        shape = self.shape[0] * factor, self.shape[1] * factor
+        return self if factor == 1 else Grid(shape, self.transform @ Affine.scale(1 / factor), self.crs)
+
     def cover(self, bounds: Bounds, crs: CRS | None = None) -> Window:
         """The smallest window that covers a box, not clipped to the grid. Empty if the CRS cannot hold the box."""
         west, south, east, north = self._own(bounds, crs)

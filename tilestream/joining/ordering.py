@@ -5,7 +5,7 @@ Rows are a dict of equally long columns. A column is an array, or `Ragged` if ea
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import count, pairwise
 from typing import Any
@@ -43,12 +43,23 @@ class Ragged:
         return Ragged(self.entries.take(np.repeat(shifts, counts) + np.arange(counts.sum()), axis=0), counts)
 
 
-def in_order(parts: Iterable[Rows | None], key: str, scratch: Folder, held_bytes: int = HELD_BYTES) -> Iterator[Rows]:
+def in_order(
+    parts: Iterable[Rows | None],
+    key: str,
+    scratch: Folder,
+    held_bytes: int = HELD_BYTES,
+    combine: Callable[[Rows], Rows] | None = None,
+) -> Iterator[Rows]:
     """The rows of all parts sorted by integer `key`, in batches of a modest size, none of them empty.
 
     Rows of equal key come in one batch, in no particular order. `scratch` is a folder that only the sort uses.
+    `combine` makes one row of the sorted rows of each key. It is applied all along, so memory does not grow with
+    their number.
     """
-    batch_bytes, names = held_bytes // FAN_IN, map(str, count())
+    batch_bytes, names, fan_in = held_bytes // FAN_IN, map(str, count()), 2 if combine else FAN_IN
+
+    def merged(runs: Sequence[Iterator[Rows]]) -> Iterator[Rows]:
+        return map(combine, _merged(runs, key, batch_bytes)) if combine else _merged(runs, key, batch_bytes)
 
     def spill(batches: Iterable[Rows]) -> Iterator[Rows]:
         saved = []
@@ -61,10 +72,10 @@ def in_order(parts: Iterable[Rows | None], key: str, scratch: Folder, held_bytes
     for load in loads(parts, held_bytes):
         if runs:
             runs[-1] = spill(runs[-1])
-        runs.append(_cut(_sorted(load, key), key, batch_bytes))
-    while len(runs) > FAN_IN:
-        runs = [*runs[FAN_IN:], spill(_merged(runs[:FAN_IN], key, batch_bytes))]
-    yield from runs[0] if len(runs) == 1 else _merged(runs, key, batch_bytes)
+        runs.append(_cut(combine(_sorted(load, key)) if combine else _sorted(load, key), key, batch_bytes))
+    while len(runs) > fan_in:
+        runs = [*runs[fan_in:], spill(merged(runs[:fan_in]))]
+    yield from runs[0] if len(runs) == 1 else merged(runs)
     scratch.remove()
 
 

@@ -41,6 +41,8 @@ class FromTiles:
     """Builds finished rows from raw ones, which come sorted by key, with all tiles' rows of each key together."""
     renumber: bool = False
     """Whether the finished "id" is only a sort key, to be replaced by 1, 2, 3..."""
+    combine: Callable[[Rows], Rows] | None = None
+    """Makes one rough row of those of each key, where all of them together might not fit in memory."""
 
     def __call__(self) -> Iterator[Rows]:
         """All the batches, made in this process alone."""
@@ -52,7 +54,7 @@ class FromTiles:
 
     def built(self, rough: Iterable[Rows]) -> Iterator[Rows]:
         # A task that was presumed lost may still be running at the same time as its replacement.
-        return map(self.build, in_order(rough, "key", self.store.folder / uuid.uuid4().hex))
+        return map(self.build, in_order(rough, "key", self.store.folder / uuid.uuid4().hex, combine=self.combine))
 
 
 @dataclass(frozen=True)

@@ -51,7 +51,7 @@ def colouring_bytes(finder: PreviewGrid, arrays: int) -> int:
 
 def backdrop_of(whole: Scene, read: Scene) -> Scene:
     """What to show under the results: true colour where it costs little, or else the bands that are `read` anyway."""
-    whole = whole.coloured()
+    whole, read = whole.coloured(), read.main()
     small = whole.raster.frame.pixels <= SMALL_SCENE and whole.raster.layout.access != Access.SLOW
     grey = read.bands[0].role == "grey"
     shown = whole if whole.has(*RGB) and (small or grey) else read

@@ -15,7 +15,7 @@ def described(values, cuts):
     zeros, ends = np.zeros(len(cuts) + 1, np.int32), np.array([0, *cuts, len(values)], np.int32)
     runs = Runs(zeros, ends[:-1].copy(), ends[1:].copy(), np.arange(len(zeros), dtype=np.int32))
     whole = combine(Sums(*add_up(values[None, None], runs, len(zeros))), np.array([0]))
-    return {name: one.item() for name, one in describe(whole, np.array([len(values)])).items()}
+    return {name: one.item() for name, one in describe(whole, np.array([[len(values)]])).items()}
 
 
 @given(seeds, st.sampled_from([(0, 1, 0), (1e9, 1e-3, 0), (0, 1, 30), (0, 1e-200, 3), (1e150, 1e140, 0)]))

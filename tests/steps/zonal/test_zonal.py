@@ -16,6 +16,7 @@ from tests.scenes import UTM, assert_same, command, seeds, segment, speckle, sto
 
 MEASURES = {"mean": ndimage.mean, "std": ndimage.standard_deviation, "min": ndimage.minimum, "max": ndimage.maximum}
 PIXELS = speckle((2, 40, 50))
+pytestmark = pytest.mark.filterwarnings("ignore:.*have no valid pixel")
 
 
 @pytest.fixture
@@ -149,7 +150,8 @@ def test_an_earlier_steps_class_0_is_a_zone_and_its_classes_have_their_names(sce
 def test_a_zone_with_no_valid_pixel_or_no_class_keeps_its_row():
     zones = np.arange(1, 4).repeat(4).reshape(3, 4)
     step = ts.Zonal(zones=zones, classes=np.ma.masked_equal(zones, 2))
-    table = segment(step, np.ma.masked_equal(zones.astype("uint8"), 1), tile=2).tables["zonal"]
+    with pytest.warns(ts.TilestreamWarning, match="1 of the 3 zones"):
+        table = segment(step, np.ma.masked_equal(zones.astype("uint8"), 1), tile=2).tables["zonal"]
     assert (table["pixels"], table["mean_1"], table["majority"]) == ([0, 4, 4], [None, 2, 3], [None, None, 3])
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tilestream.kernels.compiling import kernel
+from tilestream.kernels.compiling import kernel, wide
 from tilestream.methods.labelling import Runs
 
 
@@ -45,10 +45,15 @@ def valid_parts(runs: Runs, valid: np.ndarray) -> Runs:
     return Runs(*_valid_parts(*runs, valid, room))
 
 
-def count_classes(codes: np.ndarray, runs: Runs, zones: int, classes: int) -> np.ndarray:
-    """(zone, class): the pixels of each code below `classes`, in a uint16 array with none above."""
+def weigh_runs(runs: Runs, weights: np.ndarray | None, zones: int) -> np.ndarray:
+    """The weight of each zone. Every pixel has its run's int32 weight, which by default is 1."""
+    return _weigh(runs, np.empty(0, np.int32) if weights is None else weights, zones)
+
+
+def count_classes(codes: np.ndarray, runs: Runs, weights: np.ndarray | None, zones: int, classes: int) -> np.ndarray:
+    """(zone, class): likewise the weight of each code below `classes`, in a uint16 array with none above."""
     counts = np.zeros((zones, classes + 1), np.int64)
-    _count(codes, *runs, counts)
+    _count(codes, runs, np.empty(0, np.int32) if weights is None else weights, counts)
     return counts[:, :-1]
 
 
@@ -71,10 +76,17 @@ def _valid_parts(
 
 
 @kernel
-def _count(
-    codes: np.ndarray, rows: np.ndarray, starts: np.ndarray, stops: np.ndarray, zones: np.ndarray, counts: np.ndarray
-) -> None:
+def _weigh(runs: Runs, weights: np.ndarray, count: int) -> np.ndarray:
+    (_, starts, stops, zones), totals = runs, np.zeros(count, np.int64)
+    for run in range(starts.size):
+        totals[np.uint64(zones[run])] += wide(stops[run] - starts[run]) * (weights[run] if weights.size else 1)
+    return totals
+
+
+@kernel
+def _count(codes: np.ndarray, runs: Runs, weights: np.ndarray, counts: np.ndarray) -> None:
+    rows, starts, stops, zones = runs
     for run in range(rows.size):
-        row, zone = np.uint64(rows[run]), np.uint64(zones[run])
+        row, zone, weight = np.uint64(rows[run]), np.uint64(zones[run]), weights[run] if weights.size else 1
         for col in range(np.uint64(starts[run]), np.uint64(stops[run])):
-            counts[zone, codes[row, col]] += 1
+            counts[zone, codes[row, col]] += weight

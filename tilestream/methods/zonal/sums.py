@@ -14,13 +14,18 @@ from tilestream.kernels.compiling import inlined, kernel, wide
 from tilestream.methods.labelling import Runs
 
 BITS = 26
+WHOLE = 2**BITS
+"""The weight of a pixel that counts in full."""
 _BASE = 2.0**BITS
 _LOWEST_PLACE = -39
 """A float can just hold its inverse."""
 
 
 class Sums(NamedTuple):
-    """Each is (zone, band), and the last two have a further axis of places, from the highest."""
+    """Each is (zone, band). The last two have two further axes: parts, and places from the highest.
+
+    Weighted sums have two parts: each place's whole number of digits, and its fraction in units of 1 / `WHOLE`.
+    """
 
     lows: np.ndarray
     highs: np.ndarray
@@ -30,24 +35,27 @@ class Sums(NamedTuple):
 
 def places(dtype: np.dtype) -> tuple[int, int]:
     """How many are kept of the totals and of the squares."""
-    return (1, 2) if _is_short(dtype) else (4, 6)
+    return (1, 2) if is_short(dtype) else (4, 6)
 
 
-def add_up(values: np.ndarray, runs: Runs, zones: int) -> Sums:
-    """The sums of finite (band, row, col) values over runs, whose `regions` are their zones."""
-    shape = len(values), zones
-    sums = Sums(
-        np.full(shape, np.inf), np.full(shape, -np.inf), *(np.zeros((*shape, n), int) for n in places(values.dtype))
-    )
+def add_up(values: np.ndarray, runs: Runs, zones: int, weights: np.ndarray | None = None) -> Sums:
+    """The sums of finite (band, row, col) values over runs, whose `regions` are their zones.
+
+    `weights` are int32, one for each run. By default all are `WHOLE`.
+    """
+    shape, parts = (len(values), zones), 1 if weights is None else 2
+    digits = (np.zeros((*shape, parts, n), np.int64) for n in places(values.dtype))
+    sums = Sums(np.full(shape, np.inf), np.full(shape, -np.inf), *digits)
+    weights = np.empty(0, np.int32) if weights is None else weights
     top, bottom = int(runs.rows.min(initial=values.shape[1])), int(runs.rows.max(initial=0)) + 1
     runs = runs._replace(rows=runs.rows - top)
     for band, lows, highs, totals, squares in zip(values[:, top:bottom], *sums, strict=True):
-        if _is_short(values.dtype):
-            _add_short(band.astype(np.int32), runs, Sums(lows, highs, totals, squares))
+        if is_short(values.dtype):
+            _add_short(band.astype(np.int32), runs, weights, Sums(lows, highs, totals, squares))
         else:
             band = band.astype(np.float64)
             _bound(band, runs, lows, highs)
-            _add_long(band, runs, np.ldexp(1.0, -BITS * _top_place(lows, highs)), totals, squares)
+            _add_long(band, runs, weights, np.ldexp(1.0, -BITS * _top_place(lows, highs)), totals, squares)
     return Sums(*(np.ascontiguousarray(one.swapaxes(0, 1)) for one in sums))
 
 
@@ -62,9 +70,14 @@ def combine(parts: Sums, starts: np.ndarray) -> Sums:
     return Sums(lows, highs, np.add.reduceat(totals, starts), np.add.reduceat(squares, starts))
 
 
+def total(sums: Sums) -> np.ndarray:
+    """The sum as (zone, band)."""
+    return np.ldexp(_dot((one, 1.0) for one in _carried(sums.totals, 1)), BITS * _top_place(sums.lows, sums.highs))
+
+
 def describe(sums: Sums, pixels: np.ndarray) -> dict[str, np.ndarray]:
     """The mean, standard deviation, minimum and maximum as (zone, band). They are NaN for a zone with no pixel."""
-    count = np.where(pixels > 0, pixels, np.nan)[:, None]
+    count = np.where(pixels > 0, pixels, np.nan)  # By weight, as (zone, band) or (zone, 1).
     totals, squares = _carried(sums.totals, 1), _carried(sums.squares, _BASE)
     mean = _dot((one, 1.0) for one in totals) / count
     excess = _dot([*((one, 1.0) for one in totals), (count, -mean)])
@@ -78,7 +91,11 @@ def describe(sums: Sums, pixels: np.ndarray) -> dict[str, np.ndarray]:
 
 def _carried(digits: np.ndarray, unit: float) -> list[np.ndarray]:
     """The value of each place, from the lowest, after the carries. `unit` is that of a digit in the highest."""
-    worths, carry = [], 0
+    worths, carry, parts = [], 0, digits
+    digits = parts[..., 0, :]
+    if parts.shape[-2] > 1:  # The fraction of one place is a digit of the next.
+        digits = np.concatenate([digits, np.zeros_like(digits[..., :1])], axis=-1)
+        digits[..., 1:] += parts[..., 1, :]
     for place in reversed(range(digits.shape[-1])):
         digit = digits[..., place] + carry
         carry = digit >> BITS if place else 0
@@ -86,7 +103,7 @@ def _carried(digits: np.ndarray, unit: float) -> list[np.ndarray]:
     return worths
 
 
-def _is_short(dtype: np.dtype) -> bool:
+def is_short(dtype: np.dtype) -> bool:
     return dtype.kind != "f" and dtype.itemsize <= 2
 
 
@@ -96,7 +113,7 @@ def _top_place(lows: np.ndarray, highs: np.ndarray) -> np.ndarray:
 
 
 def _lowered(digits: np.ndarray, drops: np.ndarray) -> np.ndarray:
-    sources = np.arange(digits.shape[-1]) - drops[..., None]
+    sources = np.arange(digits.shape[-1]) - drops[..., None, None]
     return np.take_along_axis(digits, sources.clip(0), axis=-1) * (sources >= 0)
 
 
@@ -121,7 +138,7 @@ def _product_error(this: np.ndarray, that: np.ndarray | float) -> np.ndarray | f
 
 
 @kernel
-def _add_short(values: np.ndarray, runs: Runs, sums: Sums) -> None:
+def _add_short(values: np.ndarray, runs: Runs, weights: np.ndarray, sums: Sums) -> None:
     (rows, starts, stops, zones), (lows, highs, totals, squares) = runs, sums
     for run in range(rows.size):
         row, zone, low, high, total, square = np.uint64(rows[run]), zones[run], 2**16, -(2**16), 0, 0
@@ -129,9 +146,20 @@ def _add_short(values: np.ndarray, runs: Runs, sums: Sums) -> None:
             value = wide(values[row, col])
             low, high, total, square = min(low, value), max(high, value), total + value, square + value * value
         lows[zone], highs[zone] = min(lows[zone], low), max(highs[zone], high)
-        totals[zone, 0] += total
-        squares[zone, 0] += square >> BITS
-        squares[zone, 1] += square & (2**BITS - 1)
+        weight = wide(weights[run]) if weights.size else WHOLE
+        _add_weighted(totals, zone, 0, total, weight)
+        _add_weighted(squares, zone, 0, square >> BITS, weight)
+        _add_weighted(squares, zone, 1, square & (WHOLE - 1), weight)
+
+
+@inlined
+def _add_weighted(digits: np.ndarray, zone: int, place: int, amount: int, weight: int) -> None:
+    if weight == WHOLE:
+        digits[np.uint64(zone), 0, place] += amount
+    else:  # In two halves, since the whole product could overflow.
+        low = (amount & (WHOLE - 1)) * weight
+        digits[np.uint64(zone), 0, place] += (amount >> BITS) * weight + (low >> BITS)
+        digits[np.uint64(zone), 1, place] += low & (WHOLE - 1)
 
 
 @kernel
@@ -145,23 +173,33 @@ def _bound(values: np.ndarray, runs: Runs, lows: np.ndarray, highs: np.ndarray) 
 
 
 @kernel
-def _add_long(values: np.ndarray, runs: Runs, scales: np.ndarray, totals: np.ndarray, squares: np.ndarray) -> None:
+def _add_long(
+    values: np.ndarray, runs: Runs, weights: np.ndarray, scales: np.ndarray, totals: np.ndarray, squares: np.ndarray
+) -> None:
     rows, starts, stops, zones = runs
+    total, square = np.zeros(4, np.int64), np.zeros(6, np.int64)
     for run in range(rows.size):
         row, zone = np.uint64(rows[run]), np.uint64(zones[run])
         for col in range(np.uint64(starts[run]), np.uint64(stops[run])):
             value = values[row, col] * scales[zone]
-            _deposit(totals, zone, 4, value)
-            _deposit(squares, zone, 6, value * value / _BASE)
+            _deposit(total, 4, value)
+            _deposit(square, 6, value * value / _BASE)
             half = value * (2**27 + 1) - (value * (2**27 + 1) - value)
             if half != value:  # The square of a float64 is rounded.
                 rest = value - half
-                _deposit(squares, zone, 6, (((half * half - value * value) + 2 * half * rest) + rest * rest) / _BASE)
+                _deposit(square, 6, (((half * half - value * value) + 2 * half * rest) + rest * rest) / _BASE)
+        weight = wide(weights[run]) if weights.size else WHOLE
+        for place in range(4):
+            _add_weighted(totals, zones[run], place, total[place], weight)
+            total[place] = 0
+        for place in range(6):
+            _add_weighted(squares, zones[run], place, square[place], weight)
+            square[place] = 0
 
 
 @inlined
-def _deposit(digits: np.ndarray, zone: np.uint64, count: int, value: float) -> None:
+def _deposit(digits: np.ndarray, count: int, value: float) -> None:
     for place in range(count):
         digit = np.trunc(value)
-        digits[zone, place] += np.int64(digit)
+        digits[place] += np.int64(digit)
         value = (value - digit) * _BASE

@@ -1,7 +1,9 @@
 """Vector features, in a file or in memory, from which a task reads those that intersect a box."""
 
 import json
+import re
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -219,8 +221,10 @@ def _indexed_copy(path: str, layer: str, scratch: Folder) -> str:
 
     scratch.put("made", b"")
     copy, options = (scratch / "indexed.gpkg").location, {"FID": "tilestream_row", "GEOMETRY_NAME": "tilestream_shape"}
-    with pyogrio.open_arrow(path, layer=layer, batch_size=BATCH_FEATURES, use_pyarrow=True) as (about, reader):
-        names = free_names(reader.schema.names, options.values())
+    ids = _id_field(path, layer)
+    reading = {"batch_size": BATCH_FEATURES, "use_pyarrow": True, "return_fids": bool(ids)}
+    with pyogrio.open_arrow(path, layer=layer, **reading) as (about, reader):
+        names = free_names([ids, *reader.schema.names[1:]] if ids else reader.schema.names, options.values())
         schema = pa.schema(one.with_name(name) for one, name in zip(reader.schema, names, strict=True))
         renamed = pa.RecordBatchReader.from_batches(schema, (pa.record_batch(one.columns, schema) for one in reader))
         geometry = {"geometry_name": about["geometry_name"] or "wkb_geometry", "geometry_type": "Unknown"}
@@ -228,3 +232,19 @@ def _indexed_copy(path: str, layer: str, scratch: Folder) -> str:
             renamed, copy, layer, "GPKG", crs=about["crs"] or "EPSG:4326", layer_options=options, **geometry
         )
     return copy
+
+
+def _id_field(path: str, layer: str) -> str | None:
+    """A name for the numeric ids of GeoJSON's features, if it has any. OGR gives those only as row numbers."""
+    import pyogrio
+
+    about = pyogrio.read_info(path, layer=layer)
+    if not about["driver"].startswith("GeoJSON"):
+        return None
+    taken = [name for name in about["fields"] if name.lower() == "id"][:1]
+    _, ids, _, fields = pyogrio.raw.read(path, layer=layer, columns=taken, read_geometry=False, return_fids=True)
+    if np.array_equal(ids, np.arange(len(ids))):  # So OGR numbers features that have no id.
+        with suppress(OSError), Path(path).open("rb") as file:
+            return "id" if not taken and re.search(rb'"id"\s*:\s*0\b', file.read(2**20)) else None
+        return None
+    return "id" if not taken else None if np.array_equal(ids, fields[0]) else "feature_id"

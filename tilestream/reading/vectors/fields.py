@@ -10,6 +10,8 @@ def fields_of(source: Any) -> Any:
     import pyarrow as pa
     from pyarrow import parquet
 
+    if isinstance(source, pa.Table):
+        return source
     if isinstance(source, str):
         dataset = parquet.ParquetDataset(source)
         shapes = json.loads(dataset.schema.metadata[b"geo"])["columns"]
@@ -19,8 +21,12 @@ def fields_of(source: Any) -> Any:
     if isinstance(source, list):
         rows = [one.get("properties") or {} for one in source]
         columns = {name: [row.get(name) for row in rows] for name in dict.fromkeys(key for row in rows for key in row)}
+        ids = [one.get("id") for one in source]
+        if any(one is not None for one in ids) and ids != columns.get("id"):
+            columns["feature_id" if "id" in columns else "id"] = ids
     elif hasattr(source, "columns"):
-        frame = source.reset_index() if any(source.index.names) else source
+        plain = not any(source.index.names) and source.index.tolist() == list(range(len(source)))
+        frame = source if plain else source.reset_index(allow_duplicates=True)
         columns = {str(name): one for name, one in frame.items() if str(one.dtype) != "geometry"}
     return storable(pa.table({name: _as_array(one) for name, one in columns.items()}))
 

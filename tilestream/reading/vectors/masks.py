@@ -1,13 +1,17 @@
 """Masks and zones from vector features, in a file or in memory."""
 
+from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from tilestream.errors import TilestreamError, listing, suggestion
+from tilestream.geo.crs import parse_crs
 from tilestream.geo.grid import Grid
 from tilestream.messages.guesses import guess
+from tilestream.reading import delimited
 from tilestream.reading.bands import Band
 from tilestream.reading.combined import Stack
 from tilestream.reading.gdal import vsi
@@ -21,6 +25,7 @@ from tilestream.reading.vectors.features import (
     layers_of,
     local_copy,
 )
+from tilestream.reading.vectors.points import read_points
 from tilestream.reading.vectors.rasterize import VECTOR_SUFFIXES, NoOverlapError, Rasterized
 from tilestream.storage.folder import Folder
 from tilestream.storage.paths import is_remote, local_path, short_name, system_path
@@ -47,9 +52,14 @@ def open_area(source: Any, grid: Grid, scratch: str | None = None) -> Scene | No
     return _rasterized(layers[0].name, layers, grid, files) if layers else None
 
 
-def open_zones(source: Any, grid: Grid) -> Scene | None:
+def open_zones(source: Any, grid: Grid, crs: str | None = None) -> Scene | None:
     """A scene of rasterized feature ids, or None if the source is not a vector."""
     layers, files = _opened(source, None)
+    stated = parse_crs(crs, "--zones-crs") if crs else None
+    if not layers and isinstance(source, str) and Path(short_name(source)).suffix.lower() in delimited.SUFFIXES:
+        path = source if is_remote(source) else system_path(local_path(source))
+        if is_remote(path) or Path(path).suffix.lower() != ".txt" or not _is_ascii_grid(path):
+            layers, files = [read_points(path, grid, stated)], (path,)
     if not layers:
         return None
     name, names = layers[0].name, [one.layer for one in layers if isinstance(one, VectorLayer)]
@@ -57,7 +67,18 @@ def open_zones(source: Any, grid: Grid) -> Scene | None:
         raise TilestreamError(f"{name} has the layers {listing(names)}. Choose one as in {name}:{names[0]}.")
     if not layers[0].bounds:
         raise TilestreamError(f"{name} has no features.")
+    if stated and isinstance(layers[0], Geometries):
+        layers[0] = replace(layers[0], crs=stated)
+    elif stated and isinstance(layers[0], VectorLayer):
+        layers[0].crs = stated
     return Scene(name, Rasterized(layers[0], grid, "ids"), grid, (Band(),), files, "vector")
+
+
+def _is_ascii_grid(path: str) -> bool:
+    """Esri's grids of text are often called .txt."""
+    with suppress(OSError), Path(path).open("rb") as file:
+        return file.read(5).lower() == b"ncols"
+    return False
 
 
 def _opened(source: Any, scratch: str | None) -> tuple[list[Features], tuple[str, ...]]:

@@ -1,5 +1,6 @@
 """Rasterizing vector features, one window at a time."""
 
+from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -8,7 +9,9 @@ from rasterio.features import rasterize
 from rasterio.warp import transform, transform_bounds
 
 from tilestream.errors import FILTERS, TilestreamError, listing
+from tilestream.geo.crs import transformer
 from tilestream.geo.grid import Bounds, Grid, turned
+from tilestream.geo.reprojection import edge_step, is_local, reprojected
 from tilestream.messages.guesses import guess
 from tilestream.reading.vectors.features import Features, Found, VectorLayer
 from tilestream.tiling.raster import Block, Layout, Raster
@@ -16,8 +19,8 @@ from tilestream.tiling.window import Window
 
 VECTOR_SUFFIXES = (".gpkg", ".geojson", ".json", ".shp", ".fgb", ".kml", ".gml")
 RasterizeMode = Literal["areas", "outlines", "ids"]
-STEP_METRES = 2000
-"""A straight edge bends in another CRS, so a longer one is given more points."""
+GRID_SNAP = 2.0**-17
+"""A vertex this close to a pixel's side, in pixels, lies on it but for rounding."""
 
 
 class NoOverlapError(TilestreamError):
@@ -43,6 +46,11 @@ class Rasterized(Raster):
         # The GeoJSON standard requires degrees, but files are often written in projected units without saying so.
         if self.bounds and self.crs and self.crs.is_geographic and max(map(abs, self.bounds)) > 720:
             self.crs = grid.crs
+        if self.crs and grid.crs and self.crs != grid.crs:
+            if is_local(self.crs) and is_local(grid.crs):  # Formats spell one site's grid in different ways.
+                self.crs = grid.crs
+            else:
+                transformer(self.crs, grid.crs)
         self.reach = self._reach()
         if self.bounds and not self.reach:
             span = f"{listing(f'{edge:.8g}' for edge in self.bounds)} in {features.crs or 'no CRS'!s:.40}"
@@ -63,7 +71,7 @@ class Rasterized(Raster):
     def read(self, window: Window) -> Block:
         return Block(burn(*self.placed(window), window)[None], np.ones(window.shape, bool), window)
 
-    def placed(self, window: Window) -> tuple[np.ndarray, np.ndarray]:
+    def placed(self, window: Window, rounded: bool = True) -> tuple[np.ndarray, np.ndarray]:
         """The geometries near a window in (col, row) space, and their values. The file's order decides overlaps."""
         import shapely
 
@@ -76,22 +84,56 @@ class Rasterized(Raster):
         values = self._values(found, numbers, order)
         if self.mode == "outlines":
             geometries = np.where(shapely.get_dimensions(geometries) == 2, shapely.boundary(geometries), geometries)
-        copies = np.column_stack(self._placed(geometries))
+        copies = np.column_stack(self._placed(geometries, rounded))
         geometries, values = copies.ravel(), values.repeat(copies.shape[1])
         keep = np.isfinite(values) & np.isfinite(shapely.bounds(geometries)).all(axis=1)
         return geometries[keep], values[keep]
 
     def on_map(self, geometries: np.ndarray) -> np.ndarray:
-        """Reproject geometries to the scene's CRS. One outside that CRS's valid area becomes None."""
-        import pyproj
+        """Some of the features' geometries in the scene's CRS, as the ground that they cover.
+
+        One that reaches further than that CRS can show is cut to the scene's surroundings.
+        """
         import shapely
 
-        if self.crs == self.grid.crs:
+        if not self.crs or not self.grid.crs or self.crs == self.grid.crs:
             return geometries
-        carry = pyproj.Transformer.from_crs(self.crs, self.grid.crs, always_xy=True).transform
-        carried = shapely.transform(geometries, carry, interleaved=False)
-        carried[np.isinf(shapely.bounds(carried)).any(axis=1)] = None
+        long = shapely.length(geometries) > edge_step(self.crs)
+        carried = reprojected(geometries, self.crs, self.grid.crs)
+        if self.grid.geographic and not self.crs.is_geographic:  # As in `_to_map`.
+            middle = np.mean(self.grid.bounds[::2])
+            torn = np.ptp(shapely.bounds(carried)[:, ::2], axis=1) > 180
+            carried[torn] = shapely.transform(carried[torn], lambda at: at + np.rint((middle - at) / 360) * (360, 0))
+        lost = np.isinf(shapely.bounds(carried)).any(axis=1)
+        carried[lost] = None
+        if self.crs.is_geographic and not self.grid.geographic:
+            for n in np.flatnonzero(lost | self._misplaced(geometries, carried, long)):
+                parts = [_clipped(geometries[[n]], box)[0] for box in self._boxes(self.frame.grown(2), 0.1)]
+                near = reprojected(np.array([shapely.union_all(parts)]), self.crs, self.grid.crs)[0]
+                carried[n] = near if np.isfinite(near.bounds).all() else None
+        # A polygon round a pole has a slit along the antimeridian, whose two sides now coincide.
+        broken = np.flatnonzero(long)[~shapely.is_valid(carried[long])]
+        carried[broken] = shapely.make_valid(carried[broken], method="structure", keep_collapsed=False)
         return carried
+
+    def _misplaced(self, geometries: np.ndarray, carried: np.ndarray, long: np.ndarray) -> np.ndarray:
+        """Which polygons in degrees are so vast that the projection turns them inside out, or folds them over."""
+        import shapely
+
+        assert self.crs
+        assert self.grid.crs
+        vast = long & (np.diff(shapely.bounds(geometries)[:, ::2])[:, 0] > 90) & (shapely.area(carried) >= 0)
+        vast &= shapely.get_dimensions(geometries) == 2
+        if vast.any():
+            rows, cols = (np.linspace(0.01, 0.99, 8) * side for side in self.shape)
+            x, y = (one.ravel() for one in self.grid.to_map(*np.meshgrid(rows, cols)))
+            lon, lat = transformer(self.grid.crs, self.crs).transform(x, y)
+            seen = np.isfinite(lon)
+            before = [shapely.contains_xy(geometries[vast, None], lon + turn, lat) for turn in (0, 360)]
+            vast[vast] = (((before[0] | before[1]) != shapely.contains_xy(carried[vast, None], x, y)) & seen).any(
+                axis=1
+            )
+        return vast
 
     def _values(self, found: list[Found], numbers: np.ndarray, order: np.ndarray) -> np.ndarray:
         if not self.field:
@@ -115,7 +157,7 @@ class Rasterized(Raster):
             return [self.bounds]
         return turned(box, self.bounds) if self.crs and self.crs.is_geographic else [box]
 
-    def _placed(self, geometries: np.ndarray) -> list[np.ndarray]:
+    def _placed(self, geometries: np.ndarray, rounded: bool) -> list[np.ndarray]:
         """The geometries in pixel space: a copy for each shift of 360 degrees at which they overlap the scene."""
         import shapely
 
@@ -124,15 +166,13 @@ class Rasterized(Raster):
         if self.crs != self.grid.crs:
             if degrees and not self.grid.geographic:  # A projection is valid for only part of the globe.
                 copies = [_clipped(geometries, box) for box in self._boxes(self.frame.grown(2), 0.1)]
-            step = STEP_METRES / 111_000 if degrees else STEP_METRES
-            copies = [shapely.transform(_with_short_edges(one, step), self._to_map) for one in copies]
+            copies = [shapely.transform(_with_short_edges(one, edge_step(self.crs)), self._to_map) for one in copies]
+        to_pixels = partial(self._to_pixels, rounded)
         if not self.grid.geographic:
-            return [shapely.transform(one, self._to_pixels) for one in copies]
+            return [shapely.transform(one, to_pixels) for one in copies]
         span = self.bounds if degrees else (-360, -90, 360, 90)
         shifts = [box[0] - span[0] for box in turned(span, self.grid.bounds)]
-        return [
-            shapely.transform(copies[0], lambda xy, by=shift: self._to_pixels(np.add(xy, (by, 0)))) for shift in shifts
-        ]
+        return [shapely.transform(copies[0], lambda xy, by=shift: to_pixels(np.add(xy, (by, 0)))) for shift in shifts]
 
     def _to_map(self, points: np.ndarray) -> np.ndarray:
         assert self.bounds
@@ -144,10 +184,13 @@ class Rasterized(Raster):
             x += 360 * np.rint((near - x) / 360)
         return np.column_stack([x, y])
 
-    def _to_pixels(self, points: np.ndarray) -> np.ndarray:
+    def _to_pixels(self, rounded: bool, points: np.ndarray) -> np.ndarray:
         (x, y), (a, b, c, d, e, f) = points.T, (~self.grid.transform)[:6]
+        points = np.column_stack([a * x + b * y + c, d * x + e * y + f])
         # Rounded to a binary fraction, a point moves to any window's origin exactly.
-        return np.rint(np.column_stack([a * x + b * y + c, d * x + e * y + f]) * 2**16) / 2**16
+        if rounded:
+            return np.rint(points * 2**16) / 2**16
+        return np.where(abs(points - np.rint(points)) < GRID_SNAP, np.rint(points), points)
 
 
 def burn(geometries: np.ndarray, values: np.ndarray, window: Window) -> np.ndarray:

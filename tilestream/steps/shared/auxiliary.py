@@ -1,16 +1,23 @@
 """Auxiliary inputs: earlier steps' arrays and other scenes that a step reads, resampled to its grid."""
 
+import math
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from tilestream.errors import TilestreamError, suggestion
+from tilestream.geo.crs import transformer
 from tilestream.geo.grid import Grid
 from tilestream.messages.guesses import guess
 from tilestream.reading.options import InMemory, Reading
 from tilestream.reading.scene import Scene
-from tilestream.reading.sources import as_scene, on_grid
+from tilestream.reading.sources import MAX_SIDE, as_scene, on_grid
 from tilestream.reading.vectors.masks import open_area
+
+MIN_FINER = 1.25
+"""Pixels count as finer if the scene's are this many times as long. A change of projection alone gives less."""
 
 
 def _first_band(scene: Scene) -> Scene:
@@ -30,6 +37,8 @@ class AuxiliaryInput:
     """Whether it may be the same imagery on another date, to be read with the scene's own options."""
     rasterize: Callable[[Any, Grid], Scene | None] = open_area
     """Rasterizes vector features, and returns None for anything else."""
+    finer: bool = False
+    """Whether one with smaller pixels keeps its detail, on a subdivision of the scene's grid."""
 
     def is_among(self, earlier: Collection[str]) -> bool:
         return isinstance(self.source, str) and self.source in earlier
@@ -42,7 +51,9 @@ class AuxiliaryInput:
             missing = isinstance(self.source, str) and self.source.isidentifier() and earlier
             advice = f" Nor does an earlier step make it. {suggestion(self.source, earlier)}" if missing else ""
             raise TilestreamError(f"{self.parameter}: {error.message}{advice}") from None
-        return self.select(other) if other.grid is scene.grid else on_grid(self.select(other), scene.grid)
+        if other.grid is scene.grid:
+            return self.select(other)
+        return on_grid(self.select(other), scene.grid.subdivided(_subdivision(scene.grid, other) if self.finer else 1))
 
     def _as_stated(self, source: Any, scene: Scene) -> Scene:
         """The scene's reading options also apply to another with as many bands, unless it has its own nodata."""
@@ -55,3 +66,19 @@ class AuxiliaryInput:
         elif not other.clear and stated.pop("mask_clouds", False):
             guess(f"{other.name} has no quality band, so its clouds are not masked. Leave them out with --within.")
         return as_scene(source, Reading(**stated)) if stated else other
+
+
+def _subdivision(grid: Grid, other: Scene) -> int:
+    """Into how many parts to divide the sides of a grid's pixels, so that none is larger than another scene's."""
+    if not (grid.placed and other.grid.placed):
+        return 1
+    x, y = grid.to_map(grid.shape[0] / 2 + np.array([0, 0, 1]), grid.shape[1] / 2 + np.array([0, 1, 0]))
+    if grid.crs and other.grid.crs and grid.crs != other.grid.crs:
+        x, y = transformer(grid.crs, other.grid.crs).transform(x, y)
+    a, b, _, d, e, _ = (~other.grid.transform)[:6]
+    ratio = np.hypot(a * (x - x[0]) + b * (y - y[0]), d * (x - x[0]) + e * (y - y[0])).max()
+    if not MIN_FINER < ratio < np.inf:
+        return 1
+    # A division that fits both grids, such as 10 m for 30 m and 20 m, splits no pixel of either.
+    fitting = (round(ratio * n) for n in (1, 2, 3) if abs(ratio * n - round(ratio * n)) < 1e-4)
+    return min(next(fitting, math.ceil(ratio)), max(MAX_SIDE // max(grid.shape), 1))

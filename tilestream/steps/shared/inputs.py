@@ -89,6 +89,7 @@ class Input:
         """The rasters that come from outside the run, and so may be cached. Vectors are not cached."""
         masks = [self.outside_mask] if self.outside_mask and not self.confined else []
         others = [scene for scene in (*self.outside.values(), *masks) if scene.form != "vector"]
+        others = [scene for scene in others if scene.grid.shape == self.scene.grid.shape]  # The cache has one grid.
         return [scene.raster for scene in [self.scene] * (self.step.source is None) + others]
 
     def cached(self, copies: Mapping[Raster, Raster]) -> Input:

@@ -4,13 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from tilestream.methods.junctions import find_junctions
 from tilestream.methods.labelling import Runs, find_regions
-from tilestream.methods.zonal.runs import fill_rings, united
+from tilestream.methods.zonal.coverage import cover_rings
+from tilestream.methods.zonal.runs import fill_rings, united, weigh_runs
+from tilestream.methods.zonal.sums import WHOLE
 from tilestream.tiling.raster import Block
 from tilestream.tiling.window import Window
 
@@ -19,6 +21,7 @@ VERTEX_WEIGHT = 1024
 MAX_CROSSINGS = 2**17
 """Polygons are rasterized in batches of this many scanline crossings."""
 LINE_STEP = 0.1
+Coverage = Literal["centre", "touched", "exact"]
 
 
 class Zones(NamedTuple):
@@ -28,6 +31,10 @@ class Zones(NamedTuple):
     """In the tile's own rows and columns, by zone. One of no length asks for a vertex at that corner."""
     weights: np.ndarray | None = None
     """If the zones are to be outlined, the cost of each outline. It adds up over tiles."""
+    shares: np.ndarray | None = None
+    """For exact coverage, the share of each run's pixels that its zone covers, where all is `WHOLE`."""
+    whole: np.ndarray | None = None
+    """Which zones are known to have no pixel outside the tile."""
 
     @classmethod
     def of_labels(cls, around: Block, tile: Window, background: float | None, outlined: bool) -> Zones:
@@ -48,38 +55,98 @@ class Zones(NamedTuple):
         runs = Runs(*(one.astype(np.int32) for one in (rows[order], starts[order], stops[order], zones)))
         return cls(ids, runs, None if weights is None else np.bincount(zones, weights[order]).astype(np.int64))
 
-    def slabs(self, row_weight: int, limit: int) -> Iterator[Zones]:
-        """The zones in batches. Each zone weighs `row_weight` plus its number of runs."""
-        firsts = np.searchsorted(self.runs.regions, np.arange(len(self.ids) + 1))
-        for part in _even_slices(np.diff(firsts) + row_weight, limit):
-            rows, starts, stops, zones = (one[firsts[part.start] : firsts[part.stop]] for one in self.runs)
-            weights = None if self.weights is None else self.weights[part]
-            yield Zones(self.ids[part], Runs(rows, starts, stops, zones - np.int32(part.start)), weights)
+    def slabs(self, row_weight: int, limit: int, pixel_weight: float = 0) -> Iterator[Zones]:
+        """A few at a time. A run weighs 1, and each zone and each of its pixels weigh so much more."""
+        firsts = np.searchsorted(self.runs.regions, np.arange(len(self.ids) + 1, dtype=np.int32))
+        loads = np.diff(firsts) + row_weight
+        if pixel_weight:
+            loads += (weigh_runs(self.runs, None, len(self.ids)) * pixel_weight).astype(np.int64)
+        for part in _even_slices(loads, limit):
+            own = slice(firsts[part.start], firsts[part.stop])
+            rows, starts, stops, zones = (one[own] for one in self.runs)
+            extra = ((self.weights, part), (self.shares, own), (self.whole, part))
+            runs = Runs(rows, starts, stops, zones - np.int32(part.start))
+            yield Zones(self.ids[part], runs, *(None if one is None else one[which] for one, which in extra))
+
+    def emptied(self) -> Zones:
+        """The same zones with no pixel."""
+        shares = None if self.shares is None else self.shares[:0]
+        return Zones(self.ids, Runs(*(one[:0] for one in self.runs)), shares=shares)
 
 
-def feature_zones(geometries: np.ndarray, ids: np.ndarray, tile: Window, frame: Window) -> Iterator[Zones]:
-    """From geometries in the scene's (col, row) space, sorted by id.
+def feature_zones(
+    geometries: np.ndarray, ids: np.ndarray, tile: Window, frame: Window, coverage: Coverage, factor: int = 1
+) -> Iterator[Zones]:
+    """From geometries in the scene's (col, row) space, by rising id. The tile's grid is finer by `factor`.
 
-    A polygon has the pixels whose centres it holds, and a point or a line those that it lies on.
+    A polygon has the pixels that `coverage` gives it, and a point or a line those that it lies on.
     """
     import shapely
 
-    vertices = shapely.get_num_coordinates(geometries)
-    crossings = vertices + np.minimum(shapely.length(geometries), vertices * tile.shape[0])
-    for part in _even_slices(crossings, MAX_CROSSINGS):
-        own, owners = np.unique(ids[part].astype(np.int64), return_inverse=True)
-        parts = geometries[part]
-        while (shapely.get_type_id(parts) > shapely.GeometryType.POLYGON).any():
-            parts, whose = shapely.get_parts(parts, return_index=True)
-            owners = owners[whose]
-        solid = shapely.get_dimensions(parts) == 2
-        rings, polygons = shapely.get_rings(parts[solid], return_index=True)
-        points, ring = shapely.get_coordinates(rings, return_index=True)
+    if not len(ids):
+        return
+    frame, bounds = frame.finer(factor), shapely.bounds(geometries)[:, [1, 0, 3, 2]] * factor
+    shown = (bounds[:, :2] <= frame[2:]).all(axis=1) & (bounds[:, 2:] >= 0).all(axis=1)
+    inside = (bounds[:, :2] > tile[:2]).all(axis=1) & (bounds[:, 2:] < tile[2:]).all(axis=1)
+    near = shown & (bounds[:, :2] <= tile[2:]).all(axis=1) & (bounds[:, 2:] >= tile[:2]).all(axis=1)
+    partly, kept = ids[shown & ~inside], shown & np.isin(ids, ids[near])
+    geometries, ids = geometries[kept], ids[kept].astype(np.int64)
+    if factor > 1:
+        geometries = shapely.transform(geometries, lambda points: points * factor)
+    if coverage != "centre":
+        geometries, ids = _without_overlaps(geometries, ids)
+    vertices, (own, owners) = shapely.get_num_coordinates(geometries), np.unique(ids, return_inverse=True)
+    crossings = vertices + np.minimum(shapely.length(geometries), vertices * max(tile.shape))
+    for part in _even_slices(np.bincount(owners, crossings), MAX_CROSSINGS):
+        members = slice(*np.searchsorted(owners, [part.start, part.stop]))
+        runs, shares = _runs_of(geometries[members], owners[members] - part.start, tile, frame, coverage)
+        yield Zones(own[part], runs, shares=shares, whole=~np.isin(own[part], partly))
+
+
+def _runs_of(
+    parts: np.ndarray, owners: np.ndarray, tile: Window, frame: Window, coverage: Coverage
+) -> tuple[Runs, np.ndarray | None]:
+    import shapely
+
+    while (shapely.get_type_id(parts) > shapely.GeometryType.POLYGON).any():
+        parts, whose = shapely.get_parts(parts, return_index=True)
+        owners = owners[whose]
+    solid = shapely.get_dimensions(parts) == 2
+    rings, polygons = shapely.get_rings(parts[solid], return_index=True)
+    points, ring = shapely.get_coordinates(rings, return_index=True)
+    if coverage == "centre":
         filled = fill_rings(points - (tile.left, tile.top), ring, polygons, tile.shape)
         filled = filled._replace(regions=owners[solid][filled.regions])
-        touched = _touched(parts[~solid], owners[~solid], tile, frame)
-        runs = Runs(*(np.concatenate(pair).astype(np.int32) for pair in zip(filled, touched, strict=True)))
-        yield Zones(own, united(runs, tile.shape))
+    else:
+        shells = np.diff(polygons, prepend=-1) > 0
+        signs = np.where(shapely.is_ccw(rings) == shells, 1, -1)
+        filled, shares = cover_rings(points, ring, signs, owners[solid][polygons], tile)
+    if coverage != "exact":
+        return united(_joined(filled, _touched(parts[~solid], owners[~solid], tile, frame)), tile.shape), None
+    thin = ~np.isin(owners, owners[solid])  # Beside a polygon, a point or a line covers nothing.
+    if not thin.any():
+        return filled, shares
+    runs = _joined(filled, united(_joined(_touched(parts[thin], owners[thin], tile, frame)), tile.shape))
+    order = np.argsort(runs.regions, kind="stable")
+    shares = np.append(shares, np.full(len(order) - len(shares), WHOLE, np.int32))
+    return Runs(*(one[order] for one in runs)), shares[order]
+
+
+def _joined(*parts: Runs) -> Runs:
+    return Runs(*(np.concatenate(columns).astype(np.int32) for columns in zip(*parts, strict=True)))
+
+
+def _without_overlaps(geometries: np.ndarray, ids: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """One valid geometry for each id, so that no ground is counted twice."""
+    import shapely
+
+    broken = ~shapely.is_valid(geometries)
+    geometries[broken] = shapely.make_valid(geometries[broken], method="structure")
+    ids, firsts, counts = np.unique(ids, return_index=True, return_counts=True)
+    single = geometries[firsts]
+    for n in np.flatnonzero((counts > 1) | (shapely.get_type_id(single) == shapely.GeometryType.GEOMETRYCOLLECTION)):
+        single[n] = shapely.union_all(geometries[firsts[n] : firsts[n] + counts[n]])
+    return single, ids
 
 
 def _touched(geometries: np.ndarray, owners: np.ndarray, tile: Window, frame: Window) -> Runs:

@@ -63,10 +63,14 @@ class ZoneTable:
     finish: Callable[[Rows], dict[str, np.ndarray]]
     """Makes table rows from the sums of whole zones."""
     outlining: Outlining | None = None
+    bulky: bool = False
+    """Whether partial sums hold histograms, so that those of one zone must be added up a few at a time."""
 
     def review(self, charted: tuple[str, ...] = ()) -> Job[tuple[Parts, ZoneTotals]]:
         """The sums of the whole zones, in order and without their runs, and their totals."""
-        parts = yield from partition("totals", FromTiles(self.store.beside("totals"), self._without_runs, added_up))
+        parts = yield from partition(
+            "totals", self._from_tiles(self.store.beside("totals"), self._without_runs, added_up)
+        )
         task = reduce_tasks("totals", partial(self._review, parts, charted), parts.count)
         review = (yield replace(task, merge=ZoneTotals.merged)).summary
         if review.large:
@@ -75,17 +79,22 @@ class ZoneTable:
 
     def table(self, columns: Mapping[str, Any], large: Rows | None) -> Table:
         if not self.outlining:
-            return Table(columns, FromTiles(self.store, self._without_runs, self._rows))
-        rows = FromTiles(self.store, partial(self._cut, large), partial(self._outlined, large))
+            return Table(columns, self._from_tiles(self.store, self._without_runs, self._rows))
+        rows = self._from_tiles(self.store, partial(self._cut, large), partial(self._outlined, large))
         return Table(columns, rows, "Polygon" if self.outlining.connected else "MultiPolygon")
+
+    def _from_tiles(
+        self, store: Records, rough: Callable[[Window], Iterator[Rows]], build: Callable[[Rows], Rows]
+    ) -> FromTiles:
+        return FromTiles(store, rough, build, combine=added_up if self.bulky else None)
 
     def _without_runs(self, tile: Window) -> Iterator[Rows]:
         return map(_without_runs, load_slabs(self.store, tile))
 
     def _review(self, parts: Parts, charted: tuple[str, ...], number: int) -> ZoneTotals:
         def reviewed(whole: Rows) -> ZoneTotals:
-            rows, measured = self.finish(whole) if charted else {}, whole["pixels"] > 0
-            spreads = [count_values(rows[name], measured) for name in charted]
+            rows, measured = self.finish(whole) if charted else {}, np.isfinite(whole["lows"]).any(axis=1)
+            spreads = [count_values(rows[name], measured & np.isfinite(rows[name])) for name in charted]
             large = self.outlining.too_large(whole) if self.outlining else None
             return ZoneTotals(len(measured), int(measured.sum()), spreads, large)
 
