@@ -7,7 +7,7 @@ import tilestream as ts
 
 model = ts.Threshold(classes=3, band="nir", pictures=[2, 4]).fit("scene.tif", memory="1GB", tile=512)
 assert_type(model.thresholds, list[float])
-pipeline = ts.Pipeline([model, ts.Coast(sigma=1.5), ts.Regions(source="classes", min_area=40)], workers=2)
+pipeline = ts.Pipeline([model, ts.Coast(blur=1.5), ts.Regions(source="classes", min_area=40)], workers=2)
 result = pipeline.run("scene.tif", "out.zarr", overwrite=True, bbox=(0, 0, 10, 10), vectors=["geojson"])
 print(result.water.mean(), result.table("coastline"), result.summary, model.apply("scene.tif", masked=True).table())
 

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from tilestream.steps.cluster.cluster import Cluster as Cluster
     from tilestream.steps.coast.coast import Coast as Coast
     from tilestream.steps.map.map import Map as Map
+    from tilestream.steps.mosaic.mosaic import Mosaic as Mosaic
     from tilestream.steps.objects.objects import Objects as Objects
     from tilestream.steps.regions.regions import Regions as Regions
     from tilestream.steps.relabel.relabel import Relabel as Relabel

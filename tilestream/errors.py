@@ -21,26 +21,11 @@ FILTERS = threading.RLock()
 They are process-wide, and two threads that each restore them would leave every later warning ignored.
 """
 SWITCHES = frozenset(
-    {"overwrite", "refresh", "report", "partitioned", "mask_clouds", "keep_clouds", "polygons", "crop"}
+    {"overwrite", "refresh", "report", "partitioned", "mask_clouds", "keep_clouds", "polygons", "crop", "match"}
 )
 """The flags in messages that take no value."""
 WORDS = frozenset(
-    {
-        "none",
-        "all",
-        "raw",
-        "bright",
-        "dark",
-        "radar",
-        "optical",
-        "local",
-        "exact",
-        "physical",
-        "stored",
-        "median",
-        "first",
-        "last",
-    }
+    "none all raw bright dark radar optical local exact physical stored median first last average mode".split()  # noqa: SIM905
 )
 """Words that count as a flag's value when they follow it in a message."""
 

@@ -29,9 +29,11 @@ def test_tiles_are_whole_blocks_of_the_file():
     assert not plan(STRIPED).staging
 
 
-def test_strips_are_staged_for_a_step_with_a_halo_and_slow_formats_always():
+def test_strips_are_staged_for_a_step_with_a_halo_and_slow_formats_for_a_second_pass():
     assert plan(STRIPED, demand_of(2, halo=8)).staging.tile[1] == 32768
-    assert plan(Layout(4, (1024, 1024), access=Access.SLOW)).staging.tile == (2048, 2048)
+    slow = Layout(4, (1024, 1024), access=Access.SLOW)
+    assert plan(slow, Demand.in_turn([demand_of(2)] * 2)).staging.tile == (2048, 2048)
+    assert not plan(slow).staging
 
 
 def test_a_long_thin_scene_needs_no_more_than_a_square_one():

@@ -31,7 +31,7 @@ GROUPS = {
     "Start here": ("demo", "info"),
     "Map water and land cover": ("water", "coast", "classify", "cluster", "threshold"),
     "Find objects and lines": ("objects", "segments", "urban"),
-    "Compute, clean and measure": ("calc", "relabel", "smooth", "regions", "zonal"),
+    "Compute, clean and measure": ("mosaic", "calc", "relabel", "smooth", "regions", "zonal"),
     "Run several steps": ("run", "batch"),
     "See and use a result": ("view", "report", "export", "evaluate"),
 }

@@ -65,9 +65,11 @@ def _info(scenes: tuple[str, ...], as_json: bool, check: bool, **values: Any) ->
         "nodata": [*dict.fromkeys(f"{band.nodata:g}" for band in main.bands if band.nodata is not None), *scene.masks],
     }
     bands = {str(number): _band(band) for number, band in enumerate(scene.bands, 1)}
+    parts = [{"name": part.name, "date": part.date or None, "grid": str(part.grid)} for part in scene.parts]
+    facts |= {"date": scene.date} if scene.date else {}
     plan = _plan(scene, step, running)
     with noting_guesses() as guesses:
-        told = {"bands": bands, "origins": _origins(scene), "guesses": guesses, "plan": plan}
+        told = {"parts": parts, "bands": bands, "origins": _origins(scene), "guesses": guesses, "plan": plan}
     if as_json:
         click.echo(json.dumps({"name": scene.name, "shape": [rows, cols], **facts, **told}, indent=2))
         return
@@ -76,6 +78,12 @@ def _info(scenes: tuple[str, ...], as_json: bool, check: bool, **values: Any) ->
     if len(bands) > 24:
         bands = {**dict(list(bands.items())[:3]), "...": "", str(len(bands)): bands[str(len(bands))]}
     show_facts(scene.name, facts | {"bounds": ", ".join(f"{edge:.10g}" for edge in scene.grid.bounds)})
+    if parts:
+        rows_of = {str(n): "; ".join(one or "no date" for one in part.values()) for n, part in enumerate(parts, 1)}
+        show_facts(
+            "Parts", rows_of if len(parts) <= 24 else dict([*[*rows_of.items()][:20], ("...", ""), rows_of.popitem()])
+        )
+        show_facts("Grid", {"chosen": str(scene.grid)})
     show_facts("Bands", bands)
     if guesses:
         show_facts("Guesses", {str(number): message for number, message in enumerate(guesses, 1)})

@@ -12,6 +12,7 @@ from tilestream.pipeline.config import presets, read_config
 from tilestream.pipeline.request import Request
 from tilestream.steps.calc.calc import Calc
 from tilestream.steps.map.map import Map
+from tilestream.steps.mosaic.mosaic import Mosaic
 from tilestream.steps.relabel.relabel import Relabel
 from tilestream.steps.segments.segments import Segments
 from tilestream.steps.smooth.smooth import Smooth
@@ -34,6 +35,7 @@ def tour() -> Request:
         Smooth(source="relabelled", radius=4),
         Segments(band="nir", size=10_000),
         Zonal(zones="segments", band="nir"),
+        Mosaic(bands=("red", "green", "blue")),
     ]
     return replace(preset, stages=[*preset.stages, *extra])
 

@@ -225,7 +225,7 @@ class Planner:
         summaries = min(len(tiling), (FAN_IN - 1) * math.ceil(math.log(len(tiling), FAN_IN))) + 2 * workers
         cache = max(CACHE_BYTES, workers * self.layout.block_bytes)
         # A block is held compressed and decoded, beside its copy in the cache.
-        fixed = PROCESS_BYTES + cache + workers * (WORKER_BYTES + 2 * self.layout.block_bytes)
+        fixed = PROCESS_BYTES + cache + workers * (WORKER_BYTES + 2 * self.layout.block_bytes + self.layout.task_bytes)
         fixed += min(len(tiling), 4 * PART_TILES) * GRAPH_BYTES
         held = fixed + summaries * demand.worst("summary_bytes") + demand.solve_bytes
         for reduce_tasks in range(workers, 0, -1):
@@ -245,7 +245,8 @@ class Planner:
     def _needs_staging(self, tiling: Tiling) -> bool:
         if self.layout.access == Access.MEMORY:
             return self.clustered
-        if self.layout.access > Access.RANDOM:
+        once = self.layout.access == Access.SLOW and self.demand.reads == 1 and not self.demand.halo
+        if self.layout.access > Access.RANDOM and not once:
             return self.clustered or len(tiling) > 1
         sizes = zip(self.layout.block, self.shape, tiling.tile, strict=True)
         return math.prod(max(min(block, scene) / tile, 1) for block, scene, tile in sizes) > 2

@@ -71,7 +71,7 @@ def write_geotiff(stored: Stored, name: str, path: Path, tags: dict[str, str], p
         array.raster,
         array.layer,
         stored.grid,
-        palette=gis.palette(style, array.layer, array.layer.nodata),
+        palette=gis.palette(style, array.layer, array.layer.padding),
         names=gis.class_names(style, array.layer),
         thin=style.thin,
         tags=tags | ({cog.STEP_TAG: array.step} if array.step else {}),

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from rasterio.crs import CRS
 from rasterio.warp import transform_bounds
 
+from tilestream.geo.crs import same_crs, transformer
 from tilestream.tiling.window import Shape, Window
 
 try:
@@ -72,6 +73,12 @@ class Grid:
     def to_map(self, rows: ArrayLike, cols: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
         return _apply(self.transform, cols, rows)
 
+    def to_pixels(self, x: ArrayLike, y: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+        """Rows and columns. A longitude is taken at the turn of the globe that is nearest to the grid."""
+        if self.geographic:
+            x = x + 360 * np.rint(((self.bounds[0] + self.bounds[2]) / 2 - np.asarray(x)) / 360)
+        return _apply(~self.transform, x, y)[::-1]
+
     def crop(self, window: Window) -> Grid:
         """The grid of a window, which may extend beyond this grid."""
         a, b, _, d, e, _ = self.transform[:6]
@@ -99,7 +106,8 @@ class Grid:
         return [window for window in windows if window.overlap(Window.whole(self.shape)).pixels]
 
     def _own(self, bounds: Bounds, crs: CRS | None) -> Bounds:
-        if crs and self.crs and crs != self.crs:
+        if crs and self.crs and not same_crs(crs, self.crs):
+            transformer(crs, self.crs)  # It says so if there is no way from the one to the other.
             if crs.is_geographic and not self.geographic and max(abs(np.subtract(bounds[2:], bounds[:2]))) > 20:
                 bounds = self._nearby(bounds, crs)
             bounds = transform_bounds(crs, self.crs, *bounds) if np.isfinite(bounds).all() else bounds
@@ -125,7 +133,7 @@ class Grid:
 
     def locate(self, other: Grid) -> Window | None:
         """The window that another grid fills, if its pixels coincide with this grid's."""
-        if self.crs != other.crs:
+        if not same_crs(self.crs, other.crs):
             return None
         height, width = other.shape
         own_rows, own_cols = np.array([0, 0, height]), np.array([0, width, 0])

@@ -19,6 +19,13 @@ class ReadingKeywords(TypedDict, total=False):
     mask_clouds: bool
     variable: Words
     time: Any
+    composite: Literal["first", "last", "median", "mean", "min", "max"] | None
+    match: bool
+    crs: Any
+    resolution: Numbers
+    like: Any
+    resampling: Literal["nearest", "bilinear", "cubic", "average", "mode"]
+    crop: bool
 
 
 class RunningKeywords(TypedDict, total=False):

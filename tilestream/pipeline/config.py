@@ -61,7 +61,8 @@ class _Config:
         with self._lines(document, 1):
             check_names(stages)
             values |= {
-                key: self._paths(key, values[key]) for key in values.keys() & {"input", "output", "mask", "scratch"}
+                key: self._paths(key, values[key])
+                for key in values.keys() & {"input", "output", "mask", "like", "scratch"}
             }
             return Request(stages).updated(values.pop("input", None), **values)
 

@@ -25,7 +25,7 @@ from tilestream.writing import store
 from tilestream.writing.cog import RECORD_TAG
 from tilestream.writing.destination import Destination
 from tilestream.writing.overviews import Pyramid
-from tilestream.writing.readback import LABELS, PREVIEWS, Stored
+from tilestream.writing.readback import LABELS, PREVIEWS, Stored, described
 from tilestream.writing.tables import PARTITIONED, stream_table, write_partitioned
 from tilestream.writing.vectors import copy_layer, write_layer
 
@@ -142,9 +142,7 @@ class Finisher:
             "kind": step.kind,
             "parameters": step.model_dump(mode="json", by_alias=True),
             "arrays": array_names(step),
-            "layers": [
-                {"own_name": own, "kind": one.kind, "description": one.description} for own, one in layers.items()
-            ],
+            "layers": [{"own_name": own, **described(one)} for own, one in layers.items()],
             "tables": rows,
             "summary": dict(findings.summary),
             "model": findings.model.document(),

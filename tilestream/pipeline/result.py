@@ -140,7 +140,12 @@ def _open_geotiffs(first: Folder) -> xr.Dataset:
     suffixes = geotiff_suffixes(
         [name for entry in record["steps"] for name in entry["arrays"]], Path(first.name).suffix
     )
-    arrays = {name: open_scene(sidecar(first, suffix).url).isel(band=0, drop=True) for name, suffix in suffixes.items()}
+    layers = [layer for entry in record["steps"] for layer in entry["layers"]]
+    scenes = {name: open_scene(sidecar(first, suffix).url) for name, suffix in suffixes.items()}
+    arrays = {
+        name: scene if "bands" in layer else scene.isel(band=0, drop=True)
+        for (name, scene), layer in zip(scenes.items(), layers, strict=True)
+    }
     return xr.Dataset(arrays, attrs={"tilestream": record})
 
 

@@ -67,7 +67,8 @@ class Schedule:
             wave = max((ready_after[name] + 1 for name in inputs[-1].needs), default=0)
             ready_after |= dict.fromkeys(array_names(stage), wave)
             waves[wave].append(number)
-        backdrop = backdrop_of(scene, inputs[0].scene) if report else None
+        covered = all(step_of(stage).shows_scene for stage in stages)
+        backdrop = backdrop_of(scene, inputs[0].scene) if report and not covered else None
         return cls(scene, stages, inputs, [waves[wave] for wave in sorted(waves)], backdrop)
 
     @property
@@ -96,8 +97,10 @@ class Schedule:
 
     def plan(self, resources: Resources, scratch: Folder, tile: Shape | None = None) -> Plan:
         steps = self._demand()
-        pictures = gathering_bytes(self.finder, len(self.arrays), self.backdrop.raster) if self.backdrop else 0
-        colouring = colouring_bytes(self.finder, len(self.arrays)) if self.backdrop else 0
+        pictures = gathering_bytes(self.finder, len(self.arrays), self.backdrop.raster if self.backdrop else None)
+        colouring = colouring_bytes(self.finder, len(self.arrays))
+        if not self.backdrop and not any(step_of(stage).shows_scene for stage in self.stages):
+            pictures = colouring = 0
         pooling = overviews.TASK_BYTES if overviews.factors(self.scene.grid.shape) else 0
         demand = replace(
             steps,

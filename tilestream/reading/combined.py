@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import replace
 from itertools import groupby
 from operator import itemgetter
 
@@ -11,9 +10,11 @@ from affine import Affine
 
 from tilestream.errors import TilestreamError
 from tilestream.geo.grid import Grid
-from tilestream.reading.warping import MAX_FACTOR, Enlarged, Reprojection, Warped
+from tilestream.reading.compositing import Composite
+from tilestream.reading.resampling import Resampling
+from tilestream.reading.warping import MAX_FACTOR, Enlarged, Reprojection, Warped, scale_of
 from tilestream.tiling.raster import Block, Layout, Raster, StoredBands
-from tilestream.tiling.window import Shape, Window
+from tilestream.tiling.window import Window
 
 
 class Stack(Raster):
@@ -44,38 +45,9 @@ class Stack(Raster):
         parts = [part.pick([band for _, band in run]) for part, run in runs]
         return parts[0] if len(parts) == 1 else Stack(parts)
 
-
-class Mosaic(Raster):
-    """Rasters placed in windows of one grid. Where they overlap, the later one's valid pixels lie on top."""
-
-    def __init__(self, shape: Shape, parts: Sequence[Raster], places: Sequence[Window]) -> None:
-        count, dtype = parts[0].count, np.result_type(*{part.dtype for part in parts})
-        layouts = [part.layout for part in parts]
-        pixel_bytes = max(layout.pixel_bytes for layout in layouts) + count * dtype.itemsize + 1
-        super().__init__(shape, count, dtype, replace(Layout.of_all(layouts), pixel_bytes=pixel_bytes))
-        self.members, self.places = parts, np.array(places)
-
-    def read(self, window: Window) -> Block:
-        values, valid = np.zeros((self.count, *window.shape), self.dtype), np.zeros(window.shape, bool)
-        for part, own, shared in self._meeting(window):
-            block = part.read(own)
-            np.copyto(values[:, *shared.inside(window)], block.values, where=block.valid)
-            valid[shared.inside(window)] |= block.valid
-        return Block(values, valid, window)
-
-    def parts(self, window: Window) -> Iterable[tuple[Raster, Window]]:
-        return ((part, own) for part, own, _ in self._meeting(window))
-
-    def _meeting(self, window: Window) -> Iterable[tuple[Raster, Window, Window]]:
-        """Each part that overlaps a window, with the overlap in the part's own pixels and in the mosaic's."""
-        meets = (self.places[:, :2] < window[2:]).all(axis=1) & (self.places[:, 2:] > window[:2]).all(axis=1)
-        for number in np.flatnonzero(meets).tolist():
-            place = Window(*self.places[number].tolist())
-            shared = place.overlap(window)
-            yield self.members[number], shared.shifted(-place.top, -place.left), shared
-
-    def pick(self, bands: Sequence[int]) -> Raster:
-        return Mosaic(self.shape, [part.pick(bands) for part in self.members], [Window(*row) for row in self.places])
+    def overview(self, factor: float) -> Raster | None:
+        parts = list(filter(None, (part.overview(factor) for part in self.members)))
+        return Stack(parts) if len(parts) == len(self.members) and len({part.shape for part in parts}) == 1 else None
 
 
 class OptionalBands(Raster):
@@ -102,17 +74,21 @@ class OptionalBands(Raster):
 def rolled(raster: Raster, windows: Sequence[Window]) -> Raster:
     """Merge windows that are 360 degrees apart into the first of them."""
     places = [raster.frame.shifted(-window.top, -window.left) for window in windows]
-    return Mosaic(windows[0].shape, [raster] * len(places), places)
+    return Composite(windows[0].shape, [raster] * len(places), places)
 
 
-def aligned(raster: Raster, grid: Grid, target: Grid) -> Raster:
-    """A raster on another grid. What it does not cover is nodata."""
-    if 1 < (factor := round(grid.resolution[0] / target.resolution[0])) <= MAX_FACTOR:
-        rows, cols = grid.shape
+def aligned(raster: Raster, grid: Grid, target: Grid, resampling: Resampling = "nearest") -> Raster:
+    """A raster on another grid. What it does not cover is nodata. Pixels that coincide are not resampled."""
+    (rows, cols), factor = grid.shape, round(grid.resolution[0] / target.resolution[0])
+    if 1 < factor <= MAX_FACTOR and resampling in ("nearest", "mode", "average"):
         finer = Grid((rows * factor, cols * factor), grid.transform @ Affine.scale(1 / factor), grid.crs)
         if target.locate(finer):
             raster, grid = Enlarged(raster, factor), finer
     place = target.locate(grid)
-    if place is None or (grid.geographic and target.covers(grid.bounds) not in ([place], [])):
-        return Warped(raster, Reprojection(grid, target))
-    return raster if place == Window.whole(target.shape) else Mosaic(target.shape, [raster], [place])
+    if place is not None and not (grid.geographic and target.covers(grid.bounds) not in ([place], [])):
+        return raster if place == Window.whole(target.shape) else Composite(target.shape, [raster], [place])
+    scale = scale_of(Reprojection(grid, target))
+    if min(scale) >= 2 and resampling not in ("nearest", "mode") and (coarse := raster.overview(min(scale))):
+        transform = grid.transform @ Affine.scale(cols / coarse.shape[1], rows / coarse.shape[0])
+        return aligned(coarse, Grid(coarse.shape, transform, grid.crs), target, resampling)
+    return Warped(raster, Reprojection(grid, target), resampling, scale)

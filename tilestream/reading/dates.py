@@ -1,12 +1,49 @@
-"""Iterating over the dates of a time series."""
+"""The dates of scenes, ranges of dates, and going through the dates of a cube."""
 
+import re
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+from datetime import date, timedelta
 from typing import Any, NamedTuple
 
 from tilestream.errors import TilestreamError
 from tilestream.geo.labels import Labels
 from tilestream.reading.options import InMemory
+
+_CALENDAR = re.compile(r"(?<!\d)((?:19[7-9]|20\d)\d)([-_.]?)(\d\d)\2(\d\d)(?=\d{4}(?:\d\d)?(?!\d)|(?!\d))")
+_ORDINAL = re.compile(r"(?:(?<=\.A)|(?<=doy)|(?<=\.)(?=\d{7}T))((?:19|20)\d\d)(\d{3})(?!\d)")
+"""A year and a day of it, as in the names of HLS and MODIS."""
+
+
+def date_in(name: str) -> str:
+    """The first date in a name, or none. Only one that begins with its year counts: 03-04-2024 could be either."""
+    for match in _CALENDAR.finditer(name):
+        with suppress(ValueError):
+            return date(int(match[1]), int(match[3]), int(match[4])).isoformat()
+    if (day := _ORDINAL.search(name)) and 1 <= int(day[2]) <= 366:
+        return (date(int(day[1]), 1, 1) + timedelta(int(day[2]) - 1)).isoformat()
+    return ""
+
+
+def is_range(time: str | None) -> bool:
+    return "/" in (time or "")
+
+
+def is_within(day: str, time: str) -> bool:
+    """Whether a day lies in a range such as 2024-06/2024-08, or in a year, a month or a day. Both ends count."""
+    ends = [re.fullmatch(r"(\d{4}(?:-\d\d){0,2})(?:[T ].*)?|\.{0,2}", end.strip()) for end in time.split("/")]
+    first, last = (end[1] or "" if end else "?" for end in (ends[0], ends[-1]))
+    try:
+        for end in (first, last):
+            date.fromisoformat(end + "2000-01-01"[len(end) :])
+    except ValueError:
+        ends = []
+    if len(ends) not in (1, 2) or first[: len(last)] > last:
+        raise TilestreamError(
+            f"--time '{time:.60}' is no date or range. Write it like 2024-06-30 or, the earlier first, 2024-06/2024-08."
+        )
+    return first <= day and day[: len(last)] <= last
 
 
 class Date(NamedTuple):

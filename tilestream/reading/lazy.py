@@ -92,9 +92,12 @@ def lazy_layers(paint: Any, layers: Mapping[str, Layer], tiling: Tiling, grid: G
 
     `paint` is a `Painter` or, if `later`, a function that makes one when the first tile is needed.
     """
-    arrays = _tiled(paint, layers, tiling, later=later)
+    arrays = _tiled(paint, layers, tiling, [name for name, layer in layers.items() if layer.bands], later)
     return xr.Dataset(
-        {name: _placed(arrays[name], grid, layer.nodata, layer.description) for name, layer in layers.items()}
+        {
+            name: _placed(arrays[name], grid, layer.nodata if layer.marks_nodata else None, layer.description)
+            for name, layer in layers.items()
+        }
     )
 
 

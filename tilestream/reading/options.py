@@ -1,6 +1,7 @@
 """The options that say how a source is read."""
 
 import os
+import re
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self
 
@@ -8,10 +9,20 @@ from pydantic import AllowInfNan, BeforeValidator, Field, WrapValidator, model_v
 
 from tilestream.errors import TilestreamError, listing
 from tilestream.options.parameters import CommaSeparated, Parameters, Several
+from tilestream.reading.compositing import Reduction
+from tilestream.reading.resampling import Resampling
 
 
 def _as_text(value: Any) -> Any:
     return value if value is None else str(value)
+
+
+def _as_sizes(value: Any) -> tuple[str, ...]:
+    sizes = [str(one).strip().lower() for one in (value if isinstance(value, list | tuple) else str(value).split(","))]
+    numbers = [re.fullmatch(r"((?:\d+\.?\d*|\.\d+)(?:e-?\d{1,2})?) ?(k?m)?", size) for size in sizes]
+    if len(sizes) not in (1, 2) or not all(number and float(number[1]) for number in numbers):
+        raise ValueError(f"should be a size above 0 such as 10, 0.001 or 30m, or two such as 10,20, not {value!r:.60}")
+    return tuple(sizes)
 
 
 class InMemory(str):
@@ -91,8 +102,36 @@ class Reading(Parameters):
         default=None, description="The variable of a NetCDF, HDF5 or Zarr file. Several become bands."
     )
     time: Annotated[str | None, BeforeValidator(_as_text)] = Field(
-        default=None, description="The step of a time axis, by date or number from 1; all makes each step a band."
+        default=None,
+        description="A date, or a range such as 2024-06/2024-08, to which scenes are limited. On a time axis also a "
+        "step's number from 1, or all, which makes each step a band.",
     )
+    composite: Reduction | None = Field(
+        default=None, description="Make one scene of many dates: each pixel from those of them that are clear there."
+    )
+    match: bool = Field(
+        default=False, description="Put a mosaic's parts, and calc's other scenes, on the brightness of the first."
+    )
+    crs: Annotated[str | None, BeforeValidator(_as_text)] = Field(
+        default=None, description="The CRS to work in, such as EPSG:3035. By default that of the first scene."
+    )
+    resolution: Annotated[tuple[str, ...], BeforeValidator(_as_sizes)] | None = Field(
+        default=None,
+        description="The pixel's size, or X,Y: in the CRS's own unit, or in metres as in 30m. By default the finest.",
+    )
+    like: Mask | None = Field(default=None, description="A raster whose grid to work on: its CRS, pixels and extent.")
+    resampling: Resampling = Field(
+        default="nearest", description="How pixels are brought onto another grid. Classes take nearest or mode."
+    )
+    crop: bool = Field(default=False, description="Cut the scene to the box round its mask.")
+
+    @model_validator(mode="after")
+    def _names_one_grid(self) -> Self:
+        if self.like is not None and (self.crs or self.resolution):
+            raise ValueError("--like gives the whole grid. Leave out --crs and --resolution")
+        if self.crop and self.mask is None:
+            raise ValueError("--crop cuts the scene to its mask. Give --mask, or else --bbox")
+        return self
 
     def fills(self, *tagged: float | None) -> tuple[float, ...]:
         """A band's nodata values: the user's, or else those in its file."""

@@ -1,5 +1,6 @@
 """Parts, the common description of every source, and the stacking of scenes with the same footprint as bands."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import chain
@@ -7,8 +8,10 @@ from itertools import chain
 import numpy as np
 
 from tilestream.errors import TilestreamError
+from tilestream.geo.crs import same_crs
 from tilestream.geo.grid import Grid
 from tilestream.reading.combined import Stack, aligned
+from tilestream.reading.dates import date_in
 from tilestream.reading.scene import Scene
 from tilestream.tiling.window import Window
 
@@ -22,11 +25,22 @@ class Part:
     """If false, it is a file that may hold only some bands, with the rest in other files of the same footprint."""
     overpass: str = ""
     """Its date and level, if one satellite overpass may be delivered as several overlapping parts."""
+    stated_date: str = ""
+    """Where a STAC item or a time axis gives one."""
+
+    @property
+    def date(self) -> str:
+        """As 2024-06-30, or empty. Failing its product's word, that in its name, its file's or its folder's."""
+        files = [one for one in self.scene.origins[:1] if isinstance(one, str)]
+        names = [name for file in files for name in re.split(r"[/\\]", file.partition("?")[0])[:-3:-1]]
+        return next(
+            filter(None, map(date_in, (self.stated_date, self.scene.date, self.overpass, self.scene.name, *names))), ""
+        )
 
 
 def same_footprint(first: Grid, second: Grid) -> bool:
     """Whether two grids have the same footprint, at any resolution."""
-    if first.crs != second.crs:
+    if not same_crs(first.crs, second.crs):
         return False
     if first.locate(second) is not None or not first.placed or not second.placed:
         return first.locate(second) == Window.whole(first.shape)
@@ -55,9 +69,8 @@ def joined(scenes: Sequence[Scene], name: str, form: str) -> Scene:
     return replace(scenes[0], name=name, form=form, origins=origins, masks=masks)
 
 
-def mismatch(first: Scene, other: Scene, reason: str) -> TilestreamError:
+def mismatch(first: Scene, other: Scene, reason: str, advice: str = "Run them apart.") -> TilestreamError:
     return TilestreamError(
         f"{first.name} and {other.name} are neither bands of one scene nor parts of a mosaic: {reason}. "
-        f"The first is {first.grid}; the second is {other.grid}. "
-        "Run them separately, or bring them to one grid with gdalbuildvrt or gdalwarp."
+        f"The first is {first.grid}; the second is {other.grid}. {advice}"
     )

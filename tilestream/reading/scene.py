@@ -16,6 +16,7 @@ from tilestream.geo.labels import Labels
 from tilestream.messages.guesses import guess
 from tilestream.reading import arithmetic
 from tilestream.reading.bands import RGB, Band, describe, find
+from tilestream.reading.compositing import cloudless
 from tilestream.reading.empty_bands import empty_bands
 from tilestream.reading.expressions.calculation import Calculation
 from tilestream.reading.expressions.grammar import Name, parse
@@ -57,6 +58,10 @@ class Scene:
     """For a label map from a known step."""
     others: Mapping[str, Scene] = field(default_factory=dict, repr=False)
     """A step's auxiliary inputs, on the same grid."""
+    date: str = ""
+    """The day on which it was taken, as 2024-06-30, if that is known."""
+    parts: Sequence[Scene] = field(default=(), repr=False)
+    """What a mosaic is made of, each on its own grid."""
 
     def has(self, *roles: str) -> bool:
         own = {band.role for band in self.bands}
@@ -91,6 +96,8 @@ class Scene:
                 raise TilestreamError(
                     f"{self.name} has {len(main.bands)} bands and none is marked as grey or RGB. "
                     f"Choose one with --band ({choices})."
+                    + " If the files are dates of one place, give --composite."
+                    * self.form.endswith(" files")
                 )
             return main if len(main.bands) == 1 else main.single("grey")
         word = str(wanted).strip().lower()
@@ -135,6 +142,10 @@ class Scene:
 
     def where(self, mask: Raster, reason: str) -> Scene:
         return replace(self, raster=self.raster.where(mask), masks=(*self.masks, reason))
+
+    def without_clouds(self) -> Scene:
+        """Where one part of a mosaic is marked as cloud or shadow, another that is clear shows through."""
+        return replace(self, raster=cloudless(self.raster)).where(self.clear, "clouds") if self.clear else self
 
     def _is_expression(self, word: str) -> bool:
         """Band names are matched loosely, so without this test swir/2 would be taken for swir2."""

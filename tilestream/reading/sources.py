@@ -1,29 +1,29 @@
 """Opening any input as a scene: it is located, described as parts, assembled, and then masked and cropped."""
 
 import os
-from collections.abc import Sequence
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import Any
 
-from tilestream.errors import TilestreamError, if_imported, listing
+import numpy as np
+
+from tilestream.errors import TilestreamError, if_imported
 from tilestream.geo.grid import Grid
 from tilestream.geo.labels import Labels
 from tilestream.messages.guesses import guess, noting_guesses
 from tilestream.reading.arrays.cubes import open_array
-from tilestream.reading.assembling.assembler import assemble
-from tilestream.reading.assembling.boxes import boxed
-from tilestream.reading.bands import named
-from tilestream.reading.combined import aligned
-from tilestream.reading.dates import SeveralTimes, on_date
+from tilestream.reading.assembling.assembler import assemble, resampled, series
+from tilestream.reading.assembling.boxes import boxed, cropped
+from tilestream.reading.dates import SeveralTimes, is_range, is_within, on_date
 from tilestream.reading.describing import describe_files, describe_items
 from tilestream.reading.gdal.handles import forget_remote_files
 from tilestream.reading.gdal.open_files import files_kept_open
-from tilestream.reading.locating.locate import locate
+from tilestream.reading.locating.locate import locate, name_of
 from tilestream.reading.options import InMemory, Reading
 from tilestream.reading.parts import Part
-from tilestream.reading.products.loose_bands import with_clouds
 from tilestream.reading.products.stac import items_of
+from tilestream.reading.resampling import Resampling
 from tilestream.reading.scene import Scene
 from tilestream.reading.vectors.masks import open_area
 from tilestream.tiling.raster import Access
@@ -32,37 +32,88 @@ from tilestream.tiling.window import Window
 MAX_PIXELS = 10**13
 MAX_SIDE = 50_000_000
 MAX_BANDS = 4096
+MAX_COLLARS = 256
+"""Of a mosaic with more parts, so many are looked at for a collar."""
 
 
 def as_scene(source: Any, reading: Reading | None = None) -> Scene:
     """Open a path or URL, a list of them, a STAC item, a DataArray or Dataset, or a NumPy or dask array."""
     reading = reading or Reading()
     with noting_guesses() as guesses, files_kept_open():
-        name, parts = _describe(source, reading)
-        scene = assemble(parts, reading, name)
-        for message in scene.guesses:
-            guess(message)
-        scene = _as_asked(scene, reading)
+        (name, parts), like = _dated_parts(source, reading, bool(reading.composite)), _like(reading)
+        scene = _as_asked(assemble(parts, reading, name, like.grid if like else None), reading, like)
     return replace(scene, guesses=tuple(guesses)) if guesses else scene
 
 
-def _as_asked(scene: Scene, reading: Reading) -> Scene:
+def as_series(source: Any, reading: Reading | None = None) -> list[Scene]:
+    """Open dated scenes, or a cube, as a scene for each date. They are in order, and on one grid."""
+    reading = reading or Reading()
+    with noting_guesses(), files_kept_open():
+        parts, like = _dated_parts(source, reading, every_date=True)[1], _like(reading)
+        return [_as_asked(scene, reading, like) for scene in series(parts, reading, like.grid if like else None)]
+
+
+def _dated_parts(source: Any, reading: Reading, every_date: bool) -> tuple[str, list[Part]]:
+    """With `every_date`, or a range that leaves one, each step of a time axis is a part."""
+    several = isinstance(source, list | tuple) and len(source) > 1
+    try:
+        if several and (hasattr(source[0], "dims") or hasattr(source[0], "ndim")):
+            return f"{len(source)} arrays", [
+                part for one in source for part in _dated_parts(one, reading, every_date)[1]
+            ]
+        return _describe(source, reading)
+    except SeveralTimes as cube:
+        time = reading.time if is_range(reading.time) else None
+        steps = [(n, word) for n, word in enumerate(cube.words, 1) if not time or is_within(word[:10], time)]
+        if several and (every_date or time):
+            found = [_dated_parts(one, reading, every_date) for one in source]
+            return name_of([name for name, _ in found]), [part for _, parts in found for part in parts]
+        if len(steps) > 1 and not every_date:
+            raise
+        steps = steps or [(1, cube.words[0]), (len(cube.words), cube.words[-1])]  # They show what the range has missed.
+        found = [_describe(source, reading.model_copy(update={"time": str(number)})) for number, _ in steps]
+        dated = zip(steps, found, strict=True)
+        return found[0][0], [
+            replace(part, whole=True, stated_date=word) for (_, word), (_, own) in dated for part in own
+        ]
+
+
+def _like(reading: Reading) -> Scene | None:
+    if reading.like is None:
+        return None
+    try:
+        with warnings.catch_warnings(action="ignore"), noting_guesses() as guesses:  # Only its grid matters.
+            before, like = (
+                len(guesses),
+                _first_date(reading.like.value if isinstance(reading.like, InMemory) else reading.like),
+            )
+            del guesses[before:]
+    except TilestreamError as error:
+        raise TilestreamError(f"--like: {error.message}") from None
+    return like
+
+
+def _first_date(source: Any) -> Scene:
+    try:
+        return as_scene(source)
+    except SeveralTimes:
+        return as_scene(source, Reading(time="1"))
+
+
+def _as_asked(scene: Scene, reading: Reading, like: Scene | None) -> Scene:
     _check_limits(scene)
-    keys = {"nodata", "band_names", "band_scale", "band_offset", "mask_clouds", "variable"}
+    for message in scene.guesses:
+        guess(message)
+    keys = {"nodata", "band_names", "band_scale", "band_offset", "mask_clouds", "variable", "match", "resampling"}
     if stated := reading.model_dump(include=keys, exclude_defaults=True):
         scene = replace(scene, stated=stated)
-    scene = with_clouds(scene)
-    if reading.mask_clouds and not any(mask.startswith("clouds") for mask in scene.masks):
-        if not scene.clear:
-            raise TilestreamError(
-                f"--mask-clouds needs a Landsat, Sentinel-2 or HLS product, and {scene.name} is none. Use --mask."
-            )
-        scene = scene.where(scene.clear, "clouds")
-    if reading.band_names:
-        scene = _renamed(scene, reading.band_names)
+    scene = replace(scene, origins=scene.origins + like.origins) if like else scene
+    scene = boxed(scene, reading) if reading.bbox and reading.crop else scene
     if reading.mask:
         mask = open_onto(reading.mask, scene.grid, getattr(reading, "scratch", None), scene.labels)
         scene = replace(scene.where(mask.raster, mask.name), origins=scene.origins + mask.origins)
+        if reading.crop:
+            return cropped(scene, mask)
     return boxed(scene, reading) if reading.bbox else scene
 
 
@@ -77,7 +128,7 @@ def open_onto(source: Any, grid: Grid, scratch: str | None = None, labels: Label
         ) from None
 
 
-def on_grid(other: Scene, grid: Grid) -> Scene:
+def on_grid(other: Scene, grid: Grid, resampling: Resampling = "nearest") -> Scene:
     same_size = other.grid.shape == grid.shape
     if not (other.grid.placed and grid.placed):
         if not same_size:
@@ -85,20 +136,32 @@ def on_grid(other: Scene, grid: Grid) -> Scene:
         return replace(other, grid=grid)
     if not other.grid.covers(grid.bounds, grid.crs) and not grid.covers(other.grid.bounds, other.grid.crs):
         raise TilestreamError(f"{other.name} does not meet the scene: it is {other.grid}; the scene is {grid}.")
-    return replace(other, raster=aligned(other.raster, other.grid, grid), grid=grid, clear=None)
+    return replace(other, raster=resampled(other, grid, resampling), grid=grid, clear=None)
 
 
 def warn_of_collar(scene: Scene, threads: int = 1) -> None:
-    """Warn of a collar (a black border, as around a tilted swath): zeros in the corners, and no nodata value."""
+    """Warn of a collar: black or white in the corners of a scene, or of a mosaic's part, that has no nodata value."""
+    parts = [part.main() for part in scene.parts[:: len(scene.parts) // MAX_COLLARS + 1]]
+    for part in parts if len(parts) > 1 or "gaps between parts" in scene.masks else [scene]:
+        if (value := _collar(part, threads)) is not None:
+            shade = "white" if value else "zeros"
+            guess(
+                f"{part.name} has {shade} in its corners and no nodata value. "
+                f"If they are a collar, give --nodata {value}."
+            )
+            return
+
+
+def _collar(scene: Scene, threads: int) -> int | None:
     rows, cols = scene.grid.shape
     if scene.masks or min(rows, cols) < 32 or any(band.nodata is not None for band in scene.bands):
-        return
+        return None
     tops = [0] if scene.raster.layout.access == Access.SEQUENTIAL else [0, rows - 4]
     windows = [Window(top, left, top + 4, left + 4) for top in tops for left in (0, cols - 4)]
     with ThreadPoolExecutor(threads) as pool:
-        corners = list(pool.map(scene.raster.read, windows))
-    if sum(corner.valid.all() and not corner.values.any() for corner in corners) >= 2:
-        guess(f"{scene.name} has zeros in its corners and no nodata value. If they are a collar, give --nodata 0.")
+        corners = [corner.values for corner in pool.map(scene.raster.read, windows) if corner.valid.all()]
+    whites = [int(np.iinfo(scene.raster.dtype.name).max)] if scene.raster.dtype.kind == "u" else []
+    return next((value for value in (0, *whites) if sum((one == value).all() for one in corners) >= 2), None)
 
 
 def _describe(source: Any, reading: Reading) -> tuple[str, list[Part]]:
@@ -113,7 +176,9 @@ def _describe(source: Any, reading: Reading) -> tuple[str, list[Part]]:
         forget_remote_files()
         return describe_items(items, reading)
     scene = _open_object(source, reading)
-    return scene.name, [Part(scene)]
+    coords = scene.labels.coords.values() if scene.labels else ()
+    times = [str(value)[:10] for dims, value, _ in coords if not dims and value.dtype.kind == "M"]
+    return scene.name, [Part(scene, stated_date="".join(times[:1]))]
 
 
 def _open_object(source: Any, reading: Reading) -> Scene:
@@ -139,16 +204,3 @@ def _check_limits(scene: Scene) -> None:
         raise TilestreamError(f"{scene.name} is {cols:,} x {rows:,} pixels, and the limits are {limits}.")
     if len(scene.bands) > MAX_BANDS:
         raise TilestreamError(f"{scene.name} has {len(scene.bands):,} bands, and the limit is {MAX_BANDS:,}.")
-
-
-def _renamed(scene: Scene, names: Sequence[str]) -> Scene:
-    names = [name for name in names if name.lower() != "alpha"]
-    main = [band for band in scene.bands if not band.apart]
-    if len(names) not in (len(scene.bands), len(main)):
-        raise TilestreamError(
-            f"--band-names gives {len(names)} ({listing(names)}), and {scene.name} has {len(main)} bands."
-        )
-    renamed = named(
-        [replace(band, role=None, role_from="") for band in scene.bands[: len(names)]], names, "--band-names"
-    )
-    return replace(scene, bands=renamed + scene.bands[len(names) :])

@@ -97,13 +97,15 @@ class Overlay:
         return rgba.view(np.uint32)[values].view(np.uint8)
 
     def crop(self, window: Window) -> np.ndarray:
-        return self._coloured(self.array.raster.read(window).values[0])
+        values, layer = self.array.raster.read(window).values, self.array.layer
+        return self._coloured(values[layer.shown] if layer.kind == "values" else values[0])
 
     def _coloured(self, values: np.ndarray) -> np.ndarray:
         if self.array.layer.kind == "values":
             whole = self.thumbnail.overview(self.finder, self.array.layer)
-            grey = brightness(values, stretch(whole, self._has_data(whole)))
-            return np.stack([grey, grey, grey, self._has_data(values) * np.uint8(255)], axis=-1)
+            valid = self._has_data(whole)
+            shades = brightness(values, *tones(whole, valid) if len(values) == 3 else [stretch(whole, valid)])
+            return np.stack([*shades] * (3 // len(values)) + [self._has_data(values) * np.uint8(255)], axis=-1)
         if self.style.outlined and (lines := outlines(values))[..., 3].mean() < 255 * DENSEST_OUTLINES:
             return lines
         if values.itemsize <= 2:
@@ -111,7 +113,7 @@ class Overlay:
         return self.colours(values)
 
     def _has_data(self, values: np.ndarray) -> np.ndarray:
-        return np.isfinite(values) & (values != self.array.layer.nodata)
+        return np.asarray((np.isfinite(values) & (values != self.array.layer.nodata)).all(axis=0))
 
 
 def outlines(ids: np.ndarray) -> np.ndarray:

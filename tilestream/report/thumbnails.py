@@ -97,9 +97,10 @@ class Thumbnail(NamedTuple):
 
     @classmethod
     def of(cls, finder: PreviewGrid, layer: Layer, values: np.ndarray, tile: Window) -> Thumbnail:
-        values = np.ascontiguousarray(values, layer.dtype).reshape(tile.shape)
         if layer.kind == "values":
-            return cls([finder.sampled(values, tile)], None)
+            place, sample = finder.sampled(np.asarray(values, layer.dtype).reshape(-1, *tile.shape), tile)
+            return cls([(place, sample[layer.shown])], None)
+        values = np.ascontiguousarray(values, layer.dtype).reshape(tile.shape)
         if layer.kind == "classes":
             gaps = values.max() == layer.nodata
             return cls([finder.sampled(values, tile)], count_values(values, values != layer.nodata if gaps else None))

@@ -4,6 +4,7 @@ The files are those of a Zarr array. Its metadata is added only when a result is
 an unfinished one, and a task compresses on its own thread instead of queueing for Zarr's event loop.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -26,14 +27,37 @@ class Layer:
     kind: Literal["classes", "mask", "ids", "values"] = "values"
     """How to draw it: a few classes, 1 and 0, any number of ids over a background of 0, or a continuous quantity."""
     count: int = 1
-    """Bands. Only scratch arrays may have several."""
+    """Its bands. A published array with several must name them."""
     factor: int = 1
     """A scratch array may be this many times coarser than the scene, if no coarse pixel spans two tiles."""
+    bands: Sequence[str] = ()
+    """A name for each band, which may be empty. With these it is stored as (band, row, col), and else as (row, col)."""
+    scales: Sequence[Sequence[float]] = ()
+    """The scale and the offset of each band, where they are known."""
+    fill: float | None = None
+    """The nodata value of integers, in place of their type's largest. NaN says that they have none."""
+
+    @property
+    def shown(self) -> list[int]:
+        """The bands for a picture: red, green and blue by name, or else the first three, or else the first."""
+        names = [name.lower() for name in self.bands]
+        colours = [names.index(name) for name in ("red", "green", "blue") if name in names]
+        return colours if len(colours) == 3 else [0, 1, 2] if len(names) >= 3 and not any(names) else [0]
+
+    @property
+    def marks_nodata(self) -> bool:
+        return self.fill is None or not np.isnan(self.fill)
 
     @property
     def nodata(self) -> float:
         dtype: np.dtype = np.dtype(self.dtype)
+        if self.fill is not None:
+            return self.fill
         return np.nan if dtype.kind == "f" else int(np.iinfo(dtype).max)
+
+    @property
+    def padding(self) -> float:
+        return self.nodata if self.marks_nodata else 0
 
     def has_data(self, values: np.ndarray) -> np.ndarray:
         return ~np.isnan(values) if values.dtype.kind == "f" else values != self.nodata
@@ -77,11 +101,12 @@ class ChunkedArray(Raster):
         for chunk in self.chunks.touching(tile):
             part = values[:, *chunk.inside(tile)]
             if chunk.shape != self.chunks.tile:
-                whole = np.full((self.count, *self.chunks.tile), self.layer.nodata, self.dtype)
+                whole = np.full((self.count, *self.chunks.tile), self.layer.padding, self.dtype)
                 whole[:, : chunk.shape[0], : chunk.shape[1]] = part
                 part = whole
-            content = Zstd(self.encoding.level).encode(np.ascontiguousarray(part))
-            self.folder.put(self._name(chunk), content, lasting=self.encoding not in (SCRATCH, _FASTEST))
+            for name, bands in self._files(chunk):
+                content = Zstd(self.encoding.level).encode(np.ascontiguousarray(part[bands]))
+                self.folder.put(name, content, lasting=self.encoding not in (SCRATCH, _FASTEST))
 
     def values(self, window: Window) -> np.ndarray:
         """A window's pixels as (band, row, col), without a validity mask."""
@@ -95,17 +120,30 @@ class ChunkedArray(Raster):
 
     def read(self, window: Window) -> Block:
         values = self.values(window)
-        return Block(values, self.layer.has_data(values[0]), window)
+        valid = self.layer.has_data(values).all(axis=0) if self.layer.bands else self.layer.has_data(values[0])
+        return Block(values, np.asarray(valid), window)
 
     def _load(self, chunk: Window) -> np.ndarray:
-        if content := self.folder.get(self._name(chunk)):
-            values = np.empty((self.count, *self.chunks.tile), self.dtype)
-            Zstd().decode(content, values)
-            return values
-        raise StoppedError(f"{self.folder.url} has lost its {chunk}. Delete the output and start again.")
+        values = np.empty((self.count, *self.chunks.tile), self.dtype)
+        for name, bands in self._files(chunk):
+            if not (content := self.folder.get(name)):
+                raise StoppedError(f"{self.folder.url} has lost its {chunk}. Delete the output and start again.")
+            Zstd().decode(content, values[bands])
+        return values
 
-    def _name(self, chunk: Window) -> str:
-        return self.encoding.key.format(*self.chunks.position(chunk))
+    def _files(self, chunk: Window) -> list[tuple[str, slice]]:
+        """The name of each of a chunk's files, and its bands. Named bands have a file each."""
+        key, place = self.encoding.key, self.chunks.position(chunk)
+        if not self.layer.bands:
+            return [(key.format(*place), slice(None))]
+        return [((key + key[-3:]).format(band, *place), slice(band, band + 1)) for band in range(self.count)]
+
+    @property
+    def zarr_shapes(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        """Its shape and that of its chunks, as Zarr has them."""
+        if self.layer.bands:
+            return (self.count, *self.shape), (1, *self.chunks.tile)
+        return self.shape, self.chunks.tile
 
 
 def chunk_shape(tiling: Tiling, side: int) -> Shape:

@@ -64,6 +64,8 @@ class Layout:
     """The smallest unit that is decoded at once."""
     block_bytes: int = 0
     access: Access = Access.RANDOM
+    task_bytes: int = 0
+    """Further memory of a read, whatever its window."""
 
     @classmethod
     def of_all(cls, layouts: Sequence[Layout]) -> Layout:
@@ -73,6 +75,7 @@ class Layout:
             (max(layout.block[0] for layout in layouts), max(layout.block[1] for layout in layouts)),
             max(layout.block_bytes for layout in layouts),
             max(layout.access for layout in layouts),
+            max(layout.task_bytes for layout in layouts),
         )
 
     def plus(self, pixel_bytes: float) -> Layout:
@@ -149,6 +152,10 @@ class Raster(ABC):
         if list(bands) == list(range(self.count)):
             return self
         return self.map(_Picker(list(bands)), self.dtype, count=len(bands))
+
+    def overview(self, factor: float) -> Raster | None:
+        """The coarsest of its file's overviews whose pixels are at most so many times as wide as its own."""
+        return None
 
     def map(
         self, function: Callable[[Block], Block], dtype: DTypeLike, *, count: int = 1, halo: int = 0, spare: float = 0

@@ -46,9 +46,18 @@ def vrt(result: Stored, name: str, pyramid: Pyramid) -> bytes:
         _add(root, "GeoTransform", ", ".join(repr(float(term)) for term in grid.transform.to_gdal()))
     # GDAL has signed bytes only from its version 3.7.
     dtype = "int16" if np.dtype(layer.dtype) == np.int8 else np.dtype(layer.dtype).name
-    band = SubElement(root, "VRTRasterBand", dataType=typename_fwd[dtype_rev[dtype]], band="1")
-    _add(band, "Description", name)
-    _add(band, "NoDataValue", layer.nodata)
+    colours_of = dict(zip(layer.shown, ("Red", "Green", "Blue"), strict=False)) if len(layer.shown) == 3 else {}
+    for number in range(layer.count):
+        band = SubElement(root, "VRTRasterBand", dataType=typename_fwd[dtype_rev[dtype]], band=str(number + 1))
+        facts = {"Description": layer.bands[number] if layer.bands else name, "ColorInterp": colours_of.get(number)}
+        facts |= {"NoDataValue": str(layer.nodata)} if layer.marks_nodata else {}
+        facts |= dict(zip(("Scale", "Offset"), map(repr, layer.scales[number]), strict=True)) if layer.scales else {}
+        for tag in filter(facts.get, facts):
+            _add(band, tag, facts[tag])
+        for level, path in enumerate(pyramid.paths(name)):
+            source = SubElement(band, "Overview" if level else "SimpleSource")
+            _add(source, "SourceFilename", f"{result.store.name}/{path}").set("relativeToVRT", "1")
+            _add(source, "SourceBand", number + 1)
     names, entries = class_names(style, layer), ""
     if (colours := palette(style, layer, max([pyramid.highest, *(n for n in names if n < layer.nodata)]))) is not None:
         _add(band, "ColorInterp", "Palette")
@@ -58,10 +67,6 @@ def vrt(result: Stored, name: str, pyramid: Pyramid) -> bytes:
         band.extend(category_names(names))
     elif layer.kind == "ids":
         band.append(_attribute_table(style, layer))
-    for number, path in enumerate(pyramid.paths(name)):
-        source = SubElement(band, "Overview" if number else "SimpleSource")
-        _add(source, "SourceFilename", f"{result.store.name}/{path}").set("relativeToVRT", "1")
-        _add(source, "SourceBand", 1)
     return tostring(root, encoding="utf-8").replace(b"<ColorTable />", f"<ColorTable>{entries}</ColorTable>".encode())
 
 

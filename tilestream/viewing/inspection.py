@@ -38,7 +38,9 @@ class Inspector:
         pixel = Window(row, col, row + 1, col + 1)
         with self._lock:
             blocks = {name: array.raster.read(pixel) for name, array in self.result.arrays.items()}
-            values = {name: block.values.item() if block.valid.item() else None for name, block in blocks.items()}
+            values = {
+                name: block.values.squeeze().tolist() if block.valid.item() else None for name, block in blocks.items()
+            }
             sections = [_section("Pixel", self._place(row, col) | {n: self._named(n, v) for n, v in values.items()})]
             sections += self._rows(values, pixel.grown(reach))
             return sections + ([_section("Scene", _bands(self.scene, pixel))] if self.scene else [])

@@ -46,11 +46,11 @@ class _RecentChunks(Raster):
     """Several tiles of the map fall in one chunk, which is decoded once."""
 
     def __init__(self, raster: Raster) -> None:
-        super().__init__(raster.shape, 1, raster.dtype, raster.layout)
+        super().__init__(raster.shape, raster.count, raster.dtype, raster.layout)
         self.raster = raster
 
     def read(self, window: Window) -> Block:
-        values, valid = np.empty((1, *window.shape), self.dtype), np.empty(window.shape, bool)
+        values, valid = np.empty((self.count, *window.shape), self.dtype), np.empty(window.shape, bool)
         for part in Tiling(self.shape, (PART, PART)).touching(window):
             place = part.overlap(window).inside(window)
             values[:, *place], valid[place], _ = _part(self.raster, part).crop(part.overlap(window))
@@ -69,10 +69,10 @@ class ArrayLayer:
         self.name, self.layer, self.style = name, result.arrays[name].layer, style_of(result, name)
         found = overviews.stored(result.store / name, self.layer, result.grid.shape)
         self.has_overviews = list(found) == overviews.factors(result.grid.shape)
-        self.levels: dict[int, Raster] = {1: _RecentChunks(result.arrays[name].raster)}
+        self.levels: dict[int, Raster] = {1: _RecentChunks(result.arrays[name].raster.pick(self.layer.shown))}
         for factor in scales(result.grid)[1:]:
             made = Downsampled(self.levels, factor, self.layer, self.style.thin)
-            self.levels[factor] = _RecentChunks(found.get(factor, made))
+            self.levels[factor] = _RecentChunks(found[factor].pick(self.layer.shown) if factor in found else made)
         self._lock = threading.Lock()
 
     def draw(self, factor: int, window: Window) -> np.ndarray:
@@ -83,7 +83,7 @@ class ArrayLayer:
             values, valid, _ = self.levels[factor].read(window)
             if self.layer.kind != "values":
                 return self.style.colours(values[0], self.layer)
-            return np.dstack([*[brightness(values[0], self._limits)] * 3, valid * np.uint8(255)])
+            return np.dstack([*list(brightness(values, self._limits)) * (3 // len(values)), valid * np.uint8(255)])
 
     def facts(self) -> dict[str, Any]:
         return {
@@ -116,7 +116,9 @@ class ArrayLayer:
     def _sample(self) -> np.ndarray:
         """Valid values of the coarsest scale, and of the finest at the middle, where no mean has narrowed them."""
         coarsest = self.levels[max(self.levels)]
-        return np.concatenate([one.values[0][one.valid] for one in (self._middle, coarsest.read(coarsest.frame))])
+        return np.concatenate(
+            [one.values[:, one.valid].ravel() for one in (self._middle, coarsest.read(coarsest.frame))]
+        )
 
     @cached_property
     def _limits(self) -> tuple[float, float]:

@@ -17,7 +17,20 @@ from tilestream.writing.readback import Stored
 
 NOTE = ".scene"
 """It lies in the first array's folder, and not in the record, which is the same wherever the scene is."""
-READING = ("nodata", "band_names", "band_scale", "band_offset", "variable", "time")
+READING = (
+    "nodata",
+    "band_names",
+    "band_scale",
+    "band_offset",
+    "variable",
+    "time",
+    "composite",
+    "match",
+    "crs",
+    "resolution",
+    "like",
+    "resampling",
+)
 """The options that say what a scene's bands are, whichever part of it is used."""
 
 

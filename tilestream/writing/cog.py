@@ -12,6 +12,7 @@ from xml.etree import ElementTree
 import numpy as np
 import rasterio
 import rasterio.shutil
+from rasterio.enums import ColorInterp
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
 
 from tilestream.engine.progress import progress_bar
@@ -51,9 +52,10 @@ def write_cog(
     plain, tiling = path.with_name(f"{path.name}.plain"), Tiling(grid.shape, (TILE, TILE))
     place = {"crs": grid.crs, "transform": grid.transform} if grid.placed else {}
     # rasterio passes nodata as a float, which cannot hold the largest 64-bit integer.
-    nodata = None if raster.dtype in (np.uint64, np.int64) else layer.nodata
+    masked = raster.dtype in (np.uint64, np.int64) and layer.fill is None
+    nodata = None if masked or not layer.marks_nodata else layer.nodata
     # Those get a mask instead, and GDAL's own overviews of both. It takes FILE.ovr.ovr as the overview of FILE.ovr.
-    count = 0 if nodata is None else min((max(grid.shape) - 1) // BLOCK, TILE - 1).bit_length()
+    count = 0 if masked else min((max(grid.shape) - 1) // BLOCK, TILE - 1).bit_length()
     drafts = {2**power: Path(f"{plain}{'.ovr' * power}") for power in range(count + 1)}
     try:
         # A CRS that GeoTIFF's keys cannot hold goes into FILE.aux.xml.
@@ -69,15 +71,22 @@ def write_cog(
                     factor: stack.enter_context(_create(draft, raster, factor, nodata, place if factor == 1 else {}))
                     for factor, draft in drafts.items()
                 }
-                files[1].descriptions = [layer.description]
+                files[1].descriptions = layer.bands or [layer.description]
+                if layer.scales:
+                    files[1].scales, files[1].offsets = zip(*layer.scales, strict=True)
                 files[1].update_tags(**tags)
                 files[1].update_tags(1, **{f"CLASS_{label}": name for label, name in names.items()})
+                if len(layer.shown) == 3:
+                    colours = dict(
+                        zip(layer.shown, (ColorInterp.red, ColorInterp.green, ColorInterp.blue), strict=True)
+                    )
+                    files[1].colorinterp = [colours.get(band, ColorInterp.undefined) for band in range(layer.count)]
                 if palette is not None:
                     files[1].write_colormap(1, dict(enumerate(map(tuple, palette.tolist()))))
                 checksums = dict.fromkeys(files, 0)
                 advance = stack.enter_context(progress_bar("GeoTIFF", tiling, progress))
                 for tile in tiling:
-                    for factor, pixels in _write_levels(files, raster.read(tile), layer, thin).items():
+                    for factor, pixels in _write_levels(files, raster.read(tile), layer, thin, masked).items():
                         checksums[factor] = zlib.crc32(np.ascontiguousarray(pixels).data, checksums[factor])
                     advance()
             # libtiff crashes if the disk fills before the copy's directories are written. The drafts bound their size.
@@ -85,6 +94,7 @@ def write_cog(
             if shutil.disk_usage(path.parent).free <= directories + 2**13:
                 raise OSError("No space left on device")
             options = {"compress": "deflate", "level": 3, "bigtiff": "if_safer", "num_threads": 2}
+            options |= {"predictor": "yes"} if layer.bands and layer.kind == "values" else {}
             rasterio.shutil.copy(plain, path, driver="COG", resampling="nearest", **options)
             if names and palette is not None:
                 _name_categories(Path(f"{path}.aux.xml"), names)
@@ -100,19 +110,22 @@ def _create(path: Path, raster: Raster, factor: int, nodata: float | None, place
     """Create a temporary GeoTIFF in which a tile fills whole blocks, as far as TIFF allows."""
     (rows, cols), block = raster.frame.coarser(factor).shape, min(max(TILE // factor, 16), BLOCK)
     profile = {"dtype": raster.dtype, "tiled": True, "blockxsize": block, "blockysize": block, "bigtiff": "if_safer"}
+    profile |= {"interleave": "band", "photometric": "minisblack"}
     return rasterio.open(
-        path, "w", "GTiff", cols, rows, 1, nodata=nodata, compress="zstd", zstd_level=1, **place, **profile
+        path, "w", "GTiff", cols, rows, raster.count, nodata=nodata, compress="zstd", zstd_level=1, **place, **profile
     )
 
 
-def _write_levels(files: Mapping[int, Any], block: Block, layer: Layer, thin: bool) -> dict[int, np.ndarray]:
-    levels = {1: block.values[0]}
+def _write_levels(
+    files: Mapping[int, Any], block: Block, layer: Layer, thin: bool, masked: bool
+) -> dict[int, np.ndarray]:
+    levels = {1: block.values}
     for factor, file in files.items():
         if factor > 1:
             levels[factor] = pooled(levels[factor // side_for(factor)], side_for(factor), layer, thin)
         top, left, bottom, right = block.window.coarser(factor)
-        file.write(levels[factor], 1, window=((top, bottom), (left, right)))
-        if file.nodata is None:
+        file.write(levels[factor], window=((top, bottom), (left, right)))
+        if masked:
             file.write_mask(block.valid, window=((top, bottom), (left, right)))
     return levels
 

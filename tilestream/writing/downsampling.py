@@ -26,9 +26,15 @@ def pooled(values: np.ndarray, side: Literal[2, 4], layer: Layer, thin: bool) ->
 
     For ids and `thin` lines the background is ignored too, unless a square holds nothing else.
     """
+    if values.ndim == 3:
+        return np.stack([pooled(band, side, layer, thin) for band in values])
     values = np.require(values, layer.dtype, ["C", "W"])
+    if layer.bands and layer.kind == "values" and values.dtype.kind != "f":
+        coarse = np.empty([-(-length // side) for length in values.shape], values.dtype)
+        _average_integers(values, side, values.dtype.type(layer.padding), layer.marks_nodata, coarse)
+        return coarse
     if any(margins := [-length % side for length in values.shape]):
-        values = np.pad(values, [(0, margin) for margin in margins], constant_values=values.dtype.type(layer.nodata))
+        values = np.pad(values, [(0, margin) for margin in margins], constant_values=values.dtype.type(layer.padding))
     coarse = np.empty([length // side for length in values.shape], values.dtype)
     if values.dtype.kind == "f":
         _average(values, side, coarse)
@@ -45,16 +51,16 @@ class Downsampled(Raster):
     def __init__(self, levels: Mapping[int, Raster], factor: int, layer: Layer, thin: bool) -> None:
         side = side_for(factor)
         finer = levels[factor // side]
-        super().__init__(finer.frame.coarser(side).shape, 1, finer.dtype, finer.layout)
+        super().__init__(finer.frame.coarser(side).shape, finer.count, finer.dtype, finer.layout)
         self.finer, self.side, self.layer, self.thin = finer, side, layer, thin
 
     def read(self, window: Window) -> Block:
-        values, wanted = np.empty(window.shape, self.dtype), window.finer(self.side)
+        values, wanted = np.empty((self.count, *window.shape), self.dtype), window.finer(self.side)
         for part in Tiling(self.finer.shape, (PART, PART)).touching(wanted):
             part = part.overlap(wanted)
-            fine = self.finer.read(part).values[0]
-            values[part.coarser(self.side).inside(window)] = pooled(fine, self.side, self.layer, self.thin)
-        return Block(values[None], self.layer.has_data(values), window)
+            fine = self.finer.read(part).values
+            values[:, *part.coarser(self.side).inside(window)] = pooled(fine, self.side, self.layer, self.thin)
+        return Block(values, np.asarray(self.layer.has_data(values).all(axis=0)), window)
 
 
 @inlined
@@ -99,6 +105,24 @@ def _vote(values: np.ndarray, side: int, nodata: int, weak: int, coarse: np.ndar
             line = coarse[row, first:]
             for n in range(count):
                 line[n] = winners[n]
+
+
+@kernel
+def _average_integers(values: np.ndarray, side: int, nodata: int, marked: bool, coarse: np.ndarray) -> None:
+    sums, known = np.empty(coarse.shape[1] * side), np.empty(coarse.shape[1] * side)
+    for row in range(coarse.shape[0]):
+        sums[:], known[:] = 0, 0
+        for down in range(row * side, min(row * side + side, values.shape[0])):
+            line = values[down]
+            for col in range(line.size):
+                counts = (line[col] != nodata) | (not marked)
+                sums[col] += line[col] * counts
+                known[col] += counts
+        for col in range(coarse.shape[1]):
+            total = count = 0.0
+            for across in range(col * side, col * side + side):
+                total, count = total + sums[across], count + known[across]
+            coarse[row, col] = np.rint(total / count) if count else nodata
 
 
 @kernel

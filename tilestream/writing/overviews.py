@@ -101,7 +101,7 @@ def _visit(
     tile: Window,
 ) -> TileResult:
     piece = work(tile)
-    arrays = {name: piece.arrays[name].reshape(tile.shape) for name in layers}
+    arrays = {name: piece.arrays[name].reshape(-1, *tile.shape) for name in layers}
     highest = {name: _highest(arrays[name], layer) for name, layer in layers.items()}
     arrays |= {seed: pooled(arrays[name], FIRST, layers[name], thin) for name, seed in seeds.items()}
     return replace(piece, arrays=arrays, summary=(piece.summary, highest))
@@ -141,9 +141,10 @@ def _chunks(shape: Shape, factor: int) -> Tiling:
 
 
 def _description(array: ChunkedArray) -> bytes:
-    layout = {"shape": array.shape, "chunks": array.chunks.tile, "dtype": array.dtype.str, "order": "C"}
+    shape, chunks = array.zarr_shapes
+    layout = {"shape": shape, "chunks": chunks, "dtype": array.dtype.str, "order": "C"}
     coding = {"compressor": {"id": "zstd", "level": array.encoding.level}, "filters": None}
-    fill = "NaN" if array.dtype.kind == "f" else array.layer.nodata
+    fill = "NaN" if array.dtype.kind == "f" else array.layer.nodata if array.layer.marks_nodata else None
     separator = "." if array.encoding == ENCODING else "/"
     return json.dumps(
         {"zarr_format": 2, **layout, **coding, "fill_value": fill, "dimension_separator": separator}

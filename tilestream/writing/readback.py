@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import math
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -29,6 +30,13 @@ LABELS = ".labels"
 """In the same place: the dimensions and coordinates of the array that a result was made from."""
 INPUTS = ".inputs"
 """In the same place: the fingerprints of the inputs."""
+
+
+def described(layer: Layer) -> dict[str, Any]:
+    """What a record says of an array."""
+    banded = {"bands": list(layer.bands), "scales": list(map(list, layer.scales))} if layer.bands else {}
+    fill = {} if layer.fill is None else {"fill": layer.fill if layer.marks_nodata else "none"}
+    return {"kind": layer.kind, "description": layer.description, **banded, **fill}
 
 
 def recorded_grid(record: Record) -> Grid:
@@ -91,7 +99,9 @@ class Stored:
         arrays = {}
         for position, entry in enumerate(record["steps"]):
             for name, layer in zip(entry["arrays"], entry["layers"], strict=True):
-                declared = Layer(rasters[name].dtype, layer["description"], layer["kind"])
+                declared = Layer(rasters[name].dtype, layer["description"], layer["kind"], rasters[name].count)
+                fill = math.nan if layer.get("fill") == "none" else layer.get("fill")
+                declared = replace(declared, bands=layer.get("bands", ()), scales=layer.get("scales", ()), fill=fill)
                 arrays[name] = StoredArray(rasters[name], declared, entry["kind"], position, layer["own_name"])
         return cls(store, record, recorded_grid(record), arrays)
 
@@ -103,7 +113,11 @@ class Stored:
         record = finished_record(store)
         group: Any = zarr.open_group(store.location, mode="r", **store.zarr_options)
         arrays = {name: group[name] for entry in record["steps"] for name in entry["arrays"]}
-        cubes = {name: Cube(one, (0, 1), (one.fill_value,), one.chunks, name) for name, one in arrays.items()}
+        layers = [layer for entry in record["steps"] for layer in entry["layers"]]
+        cubes = {
+            name: Cube(one, tuple(range(one.ndim)), (one.fill_value,) * (layer.get("fill") != "none"), one.chunks, name)
+            for (name, one), layer in zip(arrays.items(), layers, strict=True)
+        }
         return cls.of(store, record, {name: ArrayRaster(cube) for name, cube in cubes.items()})
 
     @classmethod

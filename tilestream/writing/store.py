@@ -30,13 +30,23 @@ def metadata(
 ) -> dict[str, bytes]:
     """Every file of a store except the arrays' chunks, in writing order. The completion marker comes last."""
     files, nodes = {}, {}
-    for name, (dims, values, attributes) in coordinates(grid).items():
+    counts = {name: array.count for name, array in arrays.items() if array.layer.bands}
+    # Arrays with different numbers of bands cannot share a dimension.
+    band_dims = {
+        name: "band" if count == next(iter(counts.values())) else f"band_{count}" for name, count in counts.items()
+    }
+    numbers = {dim: ((dim,), np.arange(1, counts[name] + 1), dict[str, Any]()) for name, dim in band_dims.items()}
+    for name, (dims, values, attributes) in (coordinates(grid) | numbers).items():
         nodes[name] = _Array(dims, values.shape, values.shape, values.dtype, None, attributes)
         key = "0" if zarr_format == 2 else "c" + "/0" * values.ndim
         files[f"{name}/{key}"] = Zstd(LEVEL).encode(values.tobytes())
     for name, array in arrays.items():
-        fill, attributes = array.layer.nodata, _attributes(array, grid, zarr_format)
-        nodes[name] = _Array(("y", "x"), array.shape, array.chunks.tile, array.dtype, fill, attributes)
+        fill, attributes = (
+            array.layer.nodata if array.layer.marks_nodata else None,
+            _attributes(array, grid, zarr_format),
+        )
+        dims = (band_dims[name], "y", "x") if array.layer.bands else ("y", "x")
+        nodes[name] = _Array(dims, *array.zarr_shapes, array.dtype, fill, attributes)
     documents = (_format_2 if zarr_format == 2 else _format_3)(dict(sorted(nodes.items())), {"tilestream": record})
     files |= {name: json.dumps(document, indent=2).encode() for name, document in documents.items()}
     return {name: files[name] for name in sorted(files, key=lambda name: (name in MARKS, "/" not in name))}
@@ -101,6 +111,10 @@ def _format_3(arrays: Mapping[str, _Array], attributes: dict[str, Any]) -> dict[
 def _attributes(array: ChunkedArray, grid: Grid, zarr_format: ZarrFormat) -> dict[str, Any]:
     attributes: dict[str, Any] = {"long_name": array.layer.description}
     attributes |= {"grid_mapping": "spatial_ref", "coordinates": "spatial_ref"}
+    if any(array.layer.bands):  # As rioxarray names bands.
+        attributes["long_name"] = list(array.layer.bands) if array.count > 1 else array.layer.bands[0]
+    if array.layer.scales:  # With CF's own names, xarray would turn the array into floats.
+        attributes["scales"], attributes["offsets"] = map(list, zip(*array.layer.scales, strict=True))
     if grid.crs:
         attributes["_CRS"] = {"wkt": grid.wkt}
     if zarr_format == 3 and not np.isnan(array.layer.nodata):

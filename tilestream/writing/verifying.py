@@ -61,7 +61,7 @@ def _checks(result: Folder, record: Record) -> Iterator[Check]:
     arrays = [name for entry in record["steps"] for name in entry["arrays"]]
     factors = overviews.factors(tuple(record["scene"]["shape"]))
     levels = [f"{name}/{overviews.FOLDER}/{factor}" for name in arrays for factor in factors]
-    extra = [name for name in ("x", "y", "spatial_ref", *levels) if (result / name).exists()]
+    extra = [name for name in ("x", "y", "band", "spatial_ref", *levels) if (result / name).exists()]
     for name in (*arrays, *extra):
         yield from _chunks(result, name)
     for name, rows in {} if ".gpkg" in record["sidecars"] else tables.items():

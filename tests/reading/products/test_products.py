@@ -210,7 +210,6 @@ def test_products_in_neighbouring_zones_are_a_mosaic(tmp_path):
 @pytest.mark.parametrize(
     ("pixels", "place", "difference"),
     [
-        (flat(1), grid(left=500_010), "they overlap by 92%"),
         (flat(1, 30), {"crs": None, "transform": None}, "30 x 30 pixels with no georeferencing"),
         (np.stack([flat(1)] * 2), grid(left=500_120), "bands 1 to 2"),
     ],

@@ -16,10 +16,21 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from numba.cpython.unsafe.numbers import leading_zeros
 
 from tilestream.kernels.compiling import inlined, kernel, wide
 from tilestream.methods.levels import LEVELS
+
+try:
+    from numba.cpython.unsafe.numbers import leading_zeros
+except ImportError:  # Numba has no public name for this instruction.
+
+    @inlined
+    def leading_zeros(word: np.uint64) -> np.uint64:  # type: ignore[misc]
+        count = np.uint64(64)
+        while word:
+            word, count = word >> np.uint64(1), count - np.uint64(1)
+        return count
+
 
 HEIGHTS = LEVELS + 1
 NODE = np.dtype([("start", "i4"), ("area", "i4"), ("parent", "i4"), ("height", "i2"), ("foot", "i2")])

@@ -9,7 +9,7 @@ import xarray as xr
 
 from tilestream.errors import TilestreamError, listing
 from tilestream.reading.arrays.cubes import band_axes
-from tilestream.reading.dates import SeveralTimes
+from tilestream.reading.dates import SeveralTimes, is_range
 from tilestream.reading.options import Reading
 
 _NAMES = {
@@ -74,8 +74,12 @@ def guessed_dims(array: xr.DataArray) -> tuple[Any, Any]:
 def one_band_axis(array: xr.DataArray, spatial: tuple[Any, Any], reading: Reading, name: str) -> xr.DataArray:
     for dim in [dim for dim in array.dims if dim not in spatial]:
         grouped = dim in _PERIODS and sum(size > 1 for one, size in array.sizes.items() if one not in spatial) > 1
-        if (grouped or _is_time(array, dim)) and reading.time != "all" and (array.sizes[dim] > 1 or reading.time):
-            array = array.isel({dim: _time_step(array[dim], reading.time, name)})
+        if (
+            (grouped or _is_time(array, dim))
+            and reading.time != "all"
+            and (array.sizes[dim] > 1 or (reading.time and not is_range(reading.time)))
+        ):
+            array = array.isel({dim: _time_step(array[dim], None if is_range(reading.time) else reading.time, name)})
         elif array.sizes[dim] == 1:
             array = array.isel({dim: 0})
     if array.ndim > 3:

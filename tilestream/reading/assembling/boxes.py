@@ -1,27 +1,24 @@
 """Cropping a scene to --bbox."""
 
-import re
 from dataclasses import replace
 
-from rasterio.crs import CRS
-from rasterio.errors import CRSError
+import numpy as np
 
 from tilestream.errors import TilestreamError
+from tilestream.geo.crs import parse_crs
 from tilestream.reading.combined import rolled
 from tilestream.reading.options import Reading
 from tilestream.reading.scene import Scene
-from tilestream.tiling.window import Window
+from tilestream.tiling.raster import Raster
+from tilestream.tiling.window import Tiling, Window
+
+CROP_SIDE = 1024
 
 
 def boxed(scene: Scene, reading: Reading) -> Scene:
     assert reading.bbox
     west, south, east, north = reading.bbox
-    try:
-        crs = (
-            CRS.from_user_input(re.sub(r"^(?=\d+$)", "EPSG:", reading.bbox_crs)) if reading.bbox_crs else scene.grid.crs
-        )
-    except CRSError:
-        raise TilestreamError(f"--bbox-crs {reading.bbox_crs} is no known CRS. Write it like EPSG:4326.") from None
+    crs = parse_crs(reading.bbox_crs, "--bbox-crs") if reading.bbox_crs else scene.grid.crs
     if crs and not scene.grid.crs:
         raise TilestreamError(f"{scene.name} has no CRS, so --bbox-crs cannot be used.")
     if south >= north or west == east or (west > east and not (crs and crs.is_geographic)):
@@ -34,6 +31,37 @@ def boxed(scene: Scene, reading: Reading) -> Scene:
     parts = [window.overlap(scene.raster.frame) for window in windows]
     whole = Window.around(parts)
     return scene.crop(whole) if sum(part.pixels for part in parts) >= whole.pixels else _joined_ends(scene, windows)
+
+
+def cropped(scene: Scene, mask: Scene) -> Scene:
+    """The smallest part of a scene that holds all of its mask. Strips are read from each side until one has any."""
+
+    def inside(window: Window) -> Window | None:
+        found = []
+        for part in Tiling(scene.grid.shape, (CROP_SIDE, CROP_SIDE)).touching(window):
+            values, valid, own = mask.raster.read(part.overlap(window))
+            rows, cols = (np.flatnonzero((valid & (values[0] != 0)).any(axis)).tolist() for axis in (1, 0))
+            found += [Window(rows[0], cols[0], rows[-1] + 1, cols[-1] + 1).shifted(own.top, own.left)] if rows else []
+        return Window.around(found) if found else None
+
+    edges = list(Window.around(_reach(mask.raster) or [scene.raster.frame]))
+    for side, step in enumerate((CROP_SIDE, CROP_SIDE, -CROP_SIDE, -CROP_SIDE)):
+        while True:
+            strip = Window(*(edges[side] + step if n == side ^ 2 else edge for n, edge in enumerate(edges))).overlap(
+                Window(*edges)
+            )
+            if not strip.pixels:
+                raise TilestreamError(f"{mask.name} holds no pixel of {scene.name}, so --crop would leave nothing.")
+            found = inside(strip)
+            edges[side] = found[side] if found else edges[side] + step
+            if found:
+                break
+    return scene.crop(Window(*edges))
+
+
+def _reach(mask: Raster) -> list[Window]:
+    """Where vector features may lie."""
+    return getattr(mask, "reach", None) or [one for part, _ in mask.parts(mask.frame) for one in _reach(part)]
 
 
 def _joined_ends(scene: Scene, windows: list[Window]) -> Scene:

@@ -32,6 +32,11 @@ def as_stated(scene: Scene, reading: Reading) -> Scene:
     return replace(scene, bands=tuple(bands)) if given else scene
 
 
+def rescaled(raster: Raster, gains: np.ndarray, offsets: np.ndarray) -> Raster:
+    """In its own type."""
+    return raster if (gains == 1).all() and not offsets.any() else Rescaled(raster, gains, offsets, raster.dtype)
+
+
 def on_one_scale(scenes: Sequence[Scene]) -> Sequence[Scene]:
     """Rescale the parts of a mosaic, so that equal physical values have equal stored values."""
     scales, offsets = np.array([[(band.scale, band.offset) for band in one.bands] for one in scenes]).transpose(2, 0, 1)
@@ -59,7 +64,7 @@ def on_one_scale(scenes: Sequence[Scene]) -> Sequence[Scene]:
     else:
         common, gains, biases, dtype = (np.ones_like(scales[0]), 0 * scales[0]), scales, offsets, np.dtype(np.float32)
     return [
-        replace(scene, raster=_Rescaled(scene.raster, gain, bias, dtype), bands=_restated(scene.bands, *common))
+        replace(scene, raster=Rescaled(scene.raster, gain, bias, dtype), bands=_restated(scene.bands, *common))
         for scene, gain, bias in zip(scenes, gains, biases, strict=True)
     ]
 
@@ -73,18 +78,19 @@ def _restated(bands: Sequence[Band], scales: np.ndarray, offsets: np.ndarray) ->
     )
 
 
-class _Rescaled(Raster):
+class Rescaled(Raster):
     def __init__(self, parent: Raster, gains: np.ndarray, biases: np.ndarray, dtype: DTypeLike) -> None:
         super().__init__(parent.shape, parent.count, dtype, parent.layout.plus(parent.count * 4 + 16))
         self.parent, self.gains, self.biases = parent, gains, biases
 
     def pick(self, bands: Sequence[int]) -> Raster:
-        return _Rescaled(self.parent.pick(bands), self.gains[list(bands)], self.biases[list(bands)], self.dtype)
+        return Rescaled(self.parent.pick(bands), self.gains[list(bands)], self.biases[list(bands)], self.dtype)
 
     def read(self, window: Window) -> Block:
         block, values = self.parent.read(window), np.empty((self.count, *window.shape), self.dtype)
-        maximum = np.inf if self.dtype.kind == "f" else np.iinfo(self.dtype.name).max
+        limits = None if self.dtype.kind == "f" else np.iinfo(self.dtype.name)
         with np.errstate(over="ignore", invalid="ignore"):  # Nodata may hold anything.
             for plane, stored, gain, bias in zip(values, block.values, self.gains, self.biases, strict=True):
-                plane[:] = np.minimum(stored * gain + bias, maximum)
+                exact = stored * gain + bias
+                plane[:] = np.rint(exact, out=exact).clip(limits.min, limits.max, out=exact) if limits else exact
         return block._replace(values=values)

@@ -19,6 +19,7 @@ from tilestream.reading.bands import RGB, ROLES, Band, code, named
 from tilestream.reading.combined import Stack
 from tilestream.reading.files.provenance import files_of
 from tilestream.reading.gdal.handles import borrowed, new_token, open_dataset, prefetch_sidecars, settings
+from tilestream.reading.gdal.vsi import gdal_name
 from tilestream.reading.options import Reading
 from tilestream.reading.scene import Scene
 from tilestream.reading.validity import with_validity, working_dtype
@@ -88,6 +89,18 @@ class GdalRaster(Raster):
 
     def pick(self, bands: Sequence[int]) -> Raster:
         return GdalRaster(self.file, [self.channels[band] for band in bands])
+
+    def overview(self, factor: float) -> Raster | None:
+        file = self.file
+        if file.path.startswith("vrt://"):
+            return None
+        with borrowed(file.path, file.token) as dataset:
+            levels = [level for level, one in enumerate(dataset.overviews(1)) if one <= factor * 1.01]
+        if not levels or "?" in file.path:  # An address with a query cannot take another.
+            return None
+        path = f"vrt://{gdal_name(file.path)}?ovr={levels[-1]}"
+        with borrowed(path, token := f"{file.token}/{levels[-1]}") as dataset:
+            return GdalRaster(replace(file, path=path, token=token, shape=dataset.shape), self.channels)
 
     def parts(self, window: Window) -> list[tuple[Raster, Window]]:
         return [(bands, window) for bands in (self.stored, self.masks) if bands]

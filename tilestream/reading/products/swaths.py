@@ -14,8 +14,6 @@ from rasterio.warp import transform
 from tilestream.geo.grid import Grid
 from tilestream.tiling.window import Shape, Window
 
-KNOT = 32
-"""The spline is evaluated at this spacing in pixels, and interpolated linearly between."""
 Points = tuple[tuple[float, ...], ...]
 
 
@@ -42,27 +40,13 @@ class Swath:
         grid = Grid((int(top - south), int(east - west)), Affine(size, 0, west * size, 0, -size, top * size), crs)
         return cls(tuple(map(tuple, np.column_stack([points[:, :2], top - y / size, x / size - west]).tolist())), grid)
 
-    def sources(self, cell: Window) -> list[Window]:
-        rows, cols = self._knots(cell, max(max(cell.shape) // 4, KNOT))[2:]
-        return [
-            Window(*np.floor([rows.min(), cols.min(), rows.max(), cols.max()]).astype(int).tolist()).grown(KNOT // 2)
-        ]
+    def exact(self, rows: np.ndarray, cols: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        across, down = _spline(self.points).xy(rows.ravel(), cols.ravel(), offset="ul")
+        return np.reshape(down, rows.shape), np.reshape(across, rows.shape)
 
-    def nearest(self, source: Window, cell: Window) -> np.ndarray:
-        down, across, *places = self._knots(cell, KNOT)
-        rows, cols = (
-            np.floor(spread((one - start).astype(np.float32), down, across, cell)).astype(np.int32)
-            for one, start in zip(places, source[:2], strict=True)
-        )
-        inside = (rows >= 0) & (rows < source.shape[0]) & (cols >= 0) & (cols < source.shape[1])
-        return np.where(inside, rows * source.shape[1] + cols, -1)
-
-    def _knots(self, cell: Window, step: int) -> tuple[np.ndarray, ...]:
-        """Some rows and columns of a cell, and the swath's rows and columns at their crossings' centres."""
-        down, across = (np.arange(start, stop + step, step) for start, stop in (cell[::2], cell[1::2]))
-        rows, cols = np.meshgrid(down, across, indexing="ij")
-        places = _spline(self.points).xy(rows.ravel(), cols.ravel())
-        return down, across, *np.reshape(places[::-1], (2, *rows.shape))
+    def sources(self, window: Window) -> list[Window]:
+        rows, cols = self.exact(*np.meshgrid(np.linspace(*window[::2], 5), np.linspace(*window[1::2], 5)))
+        return [Window(*np.floor([rows.min(), cols.min(), rows.max(), cols.max()]).astype(int).tolist()).grown(16)]
 
 
 @lru_cache(16)

@@ -60,7 +60,9 @@ class Calc(Step):
         description="Arithmetic over bands, indices, earlier steps' arrays and other scenes. A test gives a mask.",
     )
     others: Annotated[dict[str, Mask], Paired] = Field(
-        default={}, description="Other scenes by name, such as before=may.tif, which gives before.nir or before.ndvi."
+        default={},
+        description="Other scenes by name, such as before=may.tif, which gives before.nir or before.ndvi. "
+        "One date of a cube is written before=cube.nc@2024-05-01.",
     )
     dtype: Stored | None = Field(
         default=None, description="The result's type; by default bool for a test, otherwise float32. uint8 is classes."

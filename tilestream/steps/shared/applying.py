@@ -29,6 +29,7 @@ from tilestream.storage.chunks import Layer
 from tilestream.tiling.raster import Layout
 from tilestream.tiling.window import Window
 from tilestream.writing.frames import as_frame
+from tilestream.writing.readback import described
 
 
 def apply(model: Any, source: Any, options: dict[str, Any], masked: bool) -> Layers:
@@ -94,8 +95,12 @@ def _painter(model: Any, source: Any, options: FitOptions, layers: Mapping[str, 
     return partial(_arrays, final.work, layers, predicted=final.arrays)
 
 
+def _shape(layer: Layer, tile: Window) -> tuple[int, ...]:
+    return (layer.count, *tile.shape) if layer.bands else tile.shape
+
+
 def _blank(layers: Mapping[str, Layer], tile: Window) -> Mapping[str, np.ndarray]:
-    return {name: np.full(tile.shape, layer.nodata, layer.dtype) for name, layer in layers.items()}
+    return {name: np.full(_shape(layer, tile), layer.padding, layer.dtype) for name, layer in layers.items()}
 
 
 def _until_published(job: Job) -> Job[Pass]:
@@ -111,7 +116,7 @@ def _arrays(
     tile: Window,
     predicted: Mapping[str, Layer] | None = None,
 ) -> Mapping[str, np.ndarray]:
-    arrays = {name: values.reshape(tile.shape) for name, values in work(tile).arrays.items()}
+    arrays = {name: values.reshape(_shape(layers[name], tile)) for name, values in work(tile).arrays.items()}
     for name, own in (predicted or {}).items():
         if np.dtype(own.dtype) != layers[name].dtype:
             missing, arrays[name] = arrays[name] == own.nodata, arrays[name].astype(layers[name].dtype)
@@ -135,8 +140,8 @@ class _Application:
     def named(self, arrays: xr.Dataset, layers: Mapping[str, Layer]) -> Layers:
         step, document = self.model.step, self.model.document()
         for own, layer in layers.items():
-            described = {"own_name": own, "kind": layer.kind, "description": layer.description}
-            entry = {"kind": step.kind, "arrays": [step.renamed(own)], "layers": [described], "model": document}
+            about = {"own_name": own, **described(layer)}
+            entry = {"kind": step.kind, "arrays": [step.renamed(own)], "layers": [about], "model": document}
             arrays[own].encoding |= {"grid_mapping": "spatial_ref", ENTRY: entry, TABLES: self}
         named = Layers({step.renamed(own): arrays[own] for own in layers})
         named.encoding = {TABLES: self}

@@ -1,8 +1,10 @@
 """Auxiliary inputs: earlier steps' arrays and other scenes that a step reads, resampled to its grid."""
 
 import math
+import re
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,6 +13,8 @@ from tilestream.errors import TilestreamError, suggestion
 from tilestream.geo.crs import transformer
 from tilestream.geo.grid import Grid
 from tilestream.messages.guesses import guess
+from tilestream.reading.assembling.brightness import matched_to
+from tilestream.reading.assembling.harmonising import states_scale
 from tilestream.reading.options import InMemory, Reading
 from tilestream.reading.scene import Scene
 from tilestream.reading.sources import MAX_SIDE, as_scene, on_grid
@@ -51,21 +55,38 @@ class AuxiliaryInput:
             missing = isinstance(self.source, str) and self.source.isidentifier() and earlier
             advice = f" Nor does an earlier step make it. {suggestion(self.source, earlier)}" if missing else ""
             raise TilestreamError(f"{self.parameter}: {error.message}{advice}") from None
+        # A lone band or a map of classes is no imagery of the scene's kind.
+        imagery = self.alike and other.form != "vector" and len(other.main().bands) == len(scene.main().bands)
+        resampling: Any = scene.stated.get("resampling", "nearest") if imagery else "nearest"
+        if scene.stated.get("match") and (imagery or (self.alike and any(band.role for band in other.bands))):
+            other = matched_to(scene, on_grid(other, scene.grid, resampling))
         if other.grid is scene.grid:
             return self.select(other)
-        return on_grid(self.select(other), scene.grid.subdivided(_subdivision(scene.grid, other) if self.finer else 1))
+        grid = scene.grid.subdivided(_subdivision(scene.grid, other) if self.finer else 1)
+        return on_grid(self.select(other), grid, resampling)
 
     def _as_stated(self, source: Any, scene: Scene) -> Scene:
-        """The scene's reading options also apply to another with as many bands, unless it has its own nodata."""
+        """What the user said of the scene holds for another of its kind, in whatever that one does not state itself."""
         stated = dict(scene.stated) if self.alike else {}
-        other = as_scene(source, Reading(variable=stated.get("variable")))
+        source, time = _with_time(source)
+        other = as_scene(source, Reading(variable=stated.get("variable"), time=time))
         if any(band.nodata is not None for band in other.bands):
             stated.pop("nodata", None)
+        if any(band.role for band in other.bands if band.role_from != "its colour tag"):
+            stated.pop("band_names", None)
+        if states_scale(other) or (other.raster.dtype.kind == "f") != (scene.raster.dtype.kind == "f"):
+            stated = {key: value for key, value in stated.items() if key not in ("band_scale", "band_offset")}
         if len(other.main().bands) != len(scene.main().bands):
-            stated = {"mask_clouds": True} if stated.get("mask_clouds") and other.clear else {}
+            stated = {key: stated[key] for key in stated.keys() & {"variable", *["mask_clouds"] * bool(other.clear)}}
         elif not other.clear and stated.pop("mask_clouds", False):
             guess(f"{other.name} has no quality band, so its clouds are not masked. Leave them out with --within.")
-        return as_scene(source, Reading(**stated)) if stated else other
+        return as_scene(source, Reading(**stated, time=time)) if stated else other
+
+
+def _with_time(source: Any) -> tuple[Any, str | None]:
+    """The file and the date in "cube.nc@2024-06-30"."""
+    match = re.fullmatch(r"(.+)@([\d:T -]+)", source) if isinstance(source, str) else None
+    return (match[1], match[2]) if match and not Path(source).exists() else (source, None)
 
 
 def _subdivision(grid: Grid, other: Scene) -> int:

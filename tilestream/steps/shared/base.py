@@ -70,6 +70,8 @@ class Step(BandChoice):
     """Whether a choice of bands that is made for a whole pipeline goes to it."""
     sees_outside: ClassVar[bool] = False
     """Whether it needs the pixels outside `within`, which otherwise are never read."""
+    shows_scene: ClassVar[bool] = False
+    """Whether its array is the imagery itself, so that the report needs no picture of the scene under it."""
     compared_as: ClassVar[Literal["classes", "mask", "clusters", "objects", "edges"]] = "classes"
     """How `evaluate` compares its arrays with a reference."""
     locations: ClassVar[frozenset[str]] = frozenset()

@@ -9,7 +9,7 @@ from pydantic import AfterValidator, BeforeValidator, Field
 from tilestream.drawing.colours import Style, css
 from tilestream.engine.passes import Pass
 from tilestream.errors import TilestreamError
-from tilestream.methods.histogram import Histogram
+from tilestream.methods.histogram import MAX_BINS, Histogram
 from tilestream.reading.legend import Legend
 from tilestream.reading.scene import Scene
 
@@ -49,6 +49,13 @@ def require_whole(values: np.ndarray, scene: str) -> None:
 
 def chosen_legend(scene: Scene) -> Legend | None:
     return scene.legend if scene.legend and scene.legend.chosen else None
+
+
+def plain_legend(palette: np.ndarray | None, highest: int) -> Legend:
+    """For a map from another program, which gives at most its colours."""
+    colours = {} if palette is None else dict(enumerate(map(css, palette[: highest + 1])))
+    names = {label: str(label) for label in colours}
+    return Legend(kind="ids" if highest >= MAX_BINS - 1 else "classes", names=names, colours=colours)
 
 
 def style_of(legend: Legend | None) -> Style:

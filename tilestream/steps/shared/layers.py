@@ -101,7 +101,8 @@ def as_stored(array: Any) -> Stored:
     if not isinstance(array, xr.DataArray):
         advice = f", as in result['{next(iter(array))}']" if isinstance(array, xr.Dataset) and len(array) else ""
         raise TilestreamError(f"Give the path of a result, or one of its arrays{advice}.")
-    if array.ndim > 2 and math.prod(sorted(array.shape)[:-2]) > 1:
+    banded = array.ndim == 3 and "bands" in array.encoding.get(ENTRY, {"layers": [{}]})["layers"][0]
+    if not banded and array.ndim > 2 and math.prod(sorted(array.shape)[:-2]) > 1:
         raise TilestreamError(f"A file holds one array, and this has ({listing(array.dims)}). Select one with isel.")
     scene, entry = as_scene(array), array.encoding.get(ENTRY)
     dtype, fill = scene.raster.dtype, scene.bands[0].nodata
@@ -112,14 +113,18 @@ def as_stored(array: Any) -> Stored:
             dtype = np.dtype(f"{dtype.kind}{2 * dtype.itemsize}")  # Its largest value may be data.
     elif "_FillValue" in array.encoding:
         dtype = np.dtype(array.encoding["dtype"])
-    name, raster = entry["arrays"][0], scene.raster.map(partial(_filled, Layer(dtype)), dtype)
+    own = entry["layers"][0]
+    if "bands" in own and len(own["bands"]) != scene.raster.count:  # Some were selected.
+        entry = entry | {"layers": [own | {"bands": [band.name for band in scene.bands], "scales": []}]}
+    filled = Layer(dtype, fill=math.nan if own.get("fill") == "none" else own.get("fill"))
+    name, raster = entry["arrays"][0], scene.raster.map(partial(_filled, filled), dtype, count=scene.raster.count)
     place = {"shape": scene.grid.shape, "transform": scene.grid.transform[:6], "crs": scene.grid.wkt}
     store = Folder(getattr(array.encoding.get(TABLES), "url", None) or "")
     return Stored.of(store, {"scene": place, "steps": [{"tables": {}} | entry]}, {name: raster})
 
 
 def _filled(layer: Layer, block: Block) -> Block:
-    values = np.full(block.values.shape, layer.nodata, layer.dtype)
+    values = np.full(block.values.shape, layer.padding, layer.dtype)
     np.copyto(values, block.values, "unsafe", where=block.valid)
     return block._replace(values=values)
 

@@ -10,18 +10,18 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 from pydantic import Field
 
-from tilestream.drawing.colours import Style, css
+from tilestream.drawing.colours import Style
 from tilestream.engine.passes import Job, Pass, TileResult, summarise
 from tilestream.engine.plan import Demand
 from tilestream.errors import TilestreamError
-from tilestream.methods.histogram import MAX_BINS, Histogram, count_values, merge_histograms
+from tilestream.methods.histogram import Histogram, count_values, merge_histograms
 from tilestream.methods.majority import MAX_RADIUS, majority
 from tilestream.options.measures import Area, Length
 from tilestream.options.parameters import Connectivity
 from tilestream.reading.legend import Legend
 from tilestream.reading.scene import Scene
 from tilestream.steps.shared.base import Model, Step, StepResult
-from tilestream.steps.shared.classes import HIGHEST_CLASS, class_counts, require_whole, style_of
+from tilestream.steps.shared.classes import HIGHEST_CLASS, class_counts, plain_legend, require_whole, style_of
 from tilestream.steps.shared.statistics import HISTOGRAM, no_valid_pixel
 from tilestream.steps.smooth.sieve import PatchSieve, joining_bytes, patches_pass
 from tilestream.storage.chunks import Layer, label_dtype
@@ -84,7 +84,7 @@ class SmoothModel(Model):
         highest = yield from summarise(HIGHEST_CLASS, scene.raster, partial(_highest, scene.name), max)
         if highest < 0:
             raise no_valid_pixel(scene)
-        legend = scene.legend or _plain_legend(scene.palette, highest)
+        legend = scene.legend or plain_legend(scene.palette, highest)
         layer = Layer(label_dtype(highest), "class, smoothed", legend.kind)
         voted = scene.raster.map(partial(_voted, layer, step.radius), layer.dtype, halo=step.radius)
         classes: Callable[[Window], np.ndarray] = partial(_values, voted)
@@ -104,13 +104,6 @@ class _SmoothedCounts(NamedTuple):
 
     def merged(self, other: _SmoothedCounts) -> _SmoothedCounts:
         return _SmoothedCounts(merge_histograms(self.classes, other.classes), self.changed + other.changed)
-
-
-def _plain_legend(palette: np.ndarray | None, highest: int) -> Legend:
-    """For a map from another program, which gives at most its colours."""
-    colours = {} if palette is None else dict(enumerate(map(css, palette[: highest + 1])))
-    names = {label: str(label) for label in colours}
-    return Legend(kind="ids" if highest >= MAX_BINS - 1 else "classes", names=names, colours=colours)
 
 
 def _highest(name: str, block: Block) -> int:

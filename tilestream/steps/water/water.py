@@ -88,7 +88,7 @@ class Water(Step):
         scene = scene.subset(self.bands) if self.band is None else scene.single(self.band)
         chosen = choose_bands(scene, "radar" if self._radar_units else self.sensor)
         self._check_use(_kind(chosen), scene.name)
-        return chosen.where(scene.clear, "clouds") if scene.clear and not self.keep_clouds else chosen
+        return chosen if self.keep_clouds else chosen.without_clouds()
 
     def demand(self, scene: Scene) -> Demand:
         fitting = [SPECKLE, radar.CELLS] if _kind(scene) == "radar" else [BAND_HISTOGRAMS] * (not is_stated(scene))

@@ -1,0 +1,1 @@
+"""Write scenes as one: warped, matched and composited."""
