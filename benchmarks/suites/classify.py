@@ -68,8 +68,8 @@ def bench_clicks(side=6144):
     race(city(side), 10, rounds=1)
 
 
-def bench_deep(side=4096):
-    """the same from 1,000 points of each class, which makes trees of 512 leaves, on 4096 x 4096"""
+def bench_deep(side=3072):
+    """the same from 1,000 points of each class, which makes trees of 512 leaves, on 3072 x 3072"""
     race(city(side), 1000, rounds=1)
 
 

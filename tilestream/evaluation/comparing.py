@@ -17,6 +17,7 @@ from tilestream.evaluation import scores
 from tilestream.evaluation.assessment import assessment_rows
 from tilestream.evaluation.classes import FEATURE_BYTES, ClassComparison
 from tilestream.evaluation.references import ClassedFeatures, matched_by_name, require_shared_names
+from tilestream.geo.grid import Grid
 from tilestream.geo.ruler import Ruler
 from tilestream.joining.seams import seam_bytes
 from tilestream.options.keywords import EvaluateKeywords
@@ -28,7 +29,8 @@ from tilestream.reading.legend import Legend
 from tilestream.reading.options import Reading
 from tilestream.reading.scene import Scene
 from tilestream.reading.sources import as_scene, on_grid
-from tilestream.reading.vectors.features import Features, Geometries, VectorLayer
+from tilestream.reading.vectors.features import Features, VectorLayer
+from tilestream.reading.vectors.masks import open_zones, split_layer
 from tilestream.reading.vectors.rasterize import VECTOR_SUFFIXES, Rasterized, RasterizeMode
 from tilestream.report.previews import style_of
 from tilestream.steps import STEPS, step_class
@@ -66,6 +68,7 @@ class Comparing(Parameters):
     band: int | str | None = Field(default=None, description="The band of a reference raster.")
     nodata: int | float | None = Field(default=None, description="The value of a reference raster's unlabelled pixels.")
     layer: str | None = Field(default=None, description="The layer of a reference vector file.")
+    reference_crs: str | None = Field(default=None, description="The CRS of reference features, in place of their own.")
     field: str | None = Field(
         default=None,
         description="The field that holds each feature's class, as text or a code. Ground with no feature is then "
@@ -184,14 +187,20 @@ def _legend(stored: Stored, name: str) -> Legend | None:
 
 def _is_vector(reference: Any) -> bool:
     if isinstance(reference, str | os.PathLike):
-        return os.fspath(reference).lower().endswith(VECTOR_SUFFIXES)
+        return split_layer(os.fspath(reference))[0].lower().endswith((*VECTOR_SUFFIXES, ".csv", ".parquet"))
     return hasattr(reference, "total_bounds")
 
 
-def _features(reference: Any, chosen: EvaluateOptions) -> Features:
-    if not _is_vector(reference):
-        raise TilestreamError("--field and --layer are for a vector file, and the reference is a raster.")
-    return Geometries.of(reference) or VectorLayer(os.fspath(reference), chosen.layer, None, chosen.scratch)
+def _features(reference: Any, grid: Grid, chosen: EvaluateOptions) -> Features:
+    source = os.fspath(reference) if isinstance(reference, os.PathLike) else reference
+    plain = isinstance(source, str) and source.lower().endswith(VECTOR_SUFFIXES)
+    if plain and not chosen.reference_crs:  # It may be empty, which says that there is nothing to find.
+        return VectorLayer(source, chosen.layer, chosen.scratch)
+    source = f"{source}:{chosen.layer}" if chosen.layer and isinstance(source, str) else source
+    opened = open_zones(source, grid, chosen.reference_crs, "--reference-crs")
+    if not (opened and isinstance(opened.raster, Rasterized)):
+        raise TilestreamError("--field, --layer and --reference-crs are for vectors, and the reference is a raster.")
+    return opened.raster.features
 
 
 def _classed_features(
@@ -199,7 +208,7 @@ def _classed_features(
 ) -> ClassedFeatures:
     if kind in ("objects", "edges"):
         raise TilestreamError(f"--field gives classes, and this result is compared as {kind}.")
-    return ClassedFeatures.of(_features(reference, chosen), found.grid, field, known, chosen.positive)
+    return ClassedFeatures.of(_features(reference, found.grid, chosen), found.grid, field, known, chosen.positive)
 
 
 def _reference_raster(
@@ -207,11 +216,11 @@ def _reference_raster(
 ) -> tuple[Raster, dict[int, str]]:
     """With the names of its classes, if the user has named both its classes and the result's."""
     true: Raster
-    if _is_vector(reference) or chosen.layer:
+    if _is_vector(reference) or chosen.layer or chosen.reference_crs:
         if kind == "classes" and not binary and chosen_legend(found) and set(known) - {0, 1}:
             raise TilestreamError("Name the field that holds the reference's classes with --field.")
         mode: RasterizeMode = "ids" if kind == "objects" else "outlines" if kind == "edges" else "areas"
-        true = Rasterized(_features(reference, chosen), found.grid, mode)
+        true = Rasterized(_features(reference, found.grid, chosen), found.grid, mode)
     else:
         scene = as_scene(reference, Reading(nodata=chosen.nodata))
         if chosen.band is None and len(scene.bands) == 3 and (kind in ("objects", "edges")):

@@ -64,6 +64,7 @@ class EvaluateKeywords(RunningKeywords, total=False):
     band: int | str | None
     nodata: float | None
     layer: str | None
+    reference_crs: str | None
     field: str | None
     names: str | Mapping[int, str]
     csv: str | os.PathLike[str] | None

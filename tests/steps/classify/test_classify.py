@@ -67,6 +67,14 @@ def test_codes_are_kept_from_any_form_of_examples(scene, tmp_path, form):
     assert [result.tables["classified"][key] for key in ("id", "area")] == [[10, 20, 50], [80_000] * 3]
 
 
+def test_a_csv_of_points_serves_as_examples_and_as_a_reference(scene, tmp_path, out):
+    points, file = clicks().to_crs(3857), tmp_path / "points.csv"
+    points.assign(x=points.geometry.x, y=points.geometry.y)[["x", "y", "cover"]].to_csv(file, sep=";", index=False)
+    ts.Pipeline([Quick(file, field="cover", examples_crs="EPSG:3857")]).run(scene, out, report=False)
+    scores = ts.evaluate(out / "classified", file, field="cover", reference_crs="EPSG:3857")
+    assert (scores["pixels"], scores["kappa"], scores["confusion"]["names"]) == (15, 1, ["crop", "lake", "wood"])
+
+
 def test_names_and_colours_reach_tables_exports_and_later_steps(scene, tmp_path, out):
     examples = clicks().assign(paint=lambda frame: frame.code.map({10: "#004400", 20: "gold"}))
     examples["cover"] = examples.cover.replace("crop", HOSTILE)

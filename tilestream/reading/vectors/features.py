@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from rasterio.crs import CRS
 
-from tilestream.errors import TilestreamError, listing, suggestion
+from tilestream.errors import TilestreamError, listing
 from tilestream.geo.grid import Bounds
 from tilestream.reading.gdal.handles import fetch
 from tilestream.reading.vectors.fields import fields_of, free_names, storable
@@ -29,7 +29,6 @@ class Found(NamedTuple):
     numbers: np.ndarray
     """Each feature's place in its source."""
     geometries: np.ndarray
-    values: np.ndarray | None = None
 
 
 class Listed(NamedTuple):
@@ -42,10 +41,10 @@ class Listed(NamedTuple):
 class VectorLayer:
     """One layer of a file that OGR reads."""
 
-    def __init__(self, path: str, layer: str | None, field: str | None, scratch: str | None) -> None:
-        self.name, self.field, self.scratch = short_name(path), field, Folder.temporary(scratch)
+    def __init__(self, path: str, layer: str | None, scratch: str | None) -> None:
+        self.name, self.scratch = short_name(path), Folder.temporary(scratch)
         self.path = local_copy(path, self.scratch)
-        self.layer, about = _describe(self.path, layer, field)
+        self.layer, about = _describe(self.path, layer)
         self.crs = CRS.from_user_input(about["crs"]) if about["crs"] else None
         self.geometry = about["geometry_type"].removesuffix(" Z")
         if about["driver"] == "ESRI Shapefile" and self.geometry in ("Polygon", "LineString"):  # It has no multi types.
@@ -53,7 +52,7 @@ class VectorLayer:
         if not about["capabilities"]["fast_spatial_filter"]:  # Every window would parse the whole file.
             self.path = _indexed_copy(self.path, self.layer, self.scratch)
             check_rows(Path(self.path), self.layer, about["features"])
-            about = _describe(self.path, None, None)[1]
+            about = _describe(self.path, None)[1]
         self.count = about["features"]
         self.bounds: Bounds | None = about["total_bounds"] if self.count else None
 
@@ -61,11 +60,10 @@ class VectorLayer:
         import pyogrio
         import shapely
 
-        columns = [self.field] if self.field else []
-        _, fids, wkb, fields = pyogrio.raw.read(
-            self.path, layer=self.layer, columns=columns, bbox=box, return_fids=True, force_2d=True
+        _, fids, wkb, _ = pyogrio.raw.read(
+            self.path, layer=self.layer, columns=[], bbox=box, return_fids=True, force_2d=True
         )
-        return Found(fids, shapely.from_wkb(wkb, on_invalid="fix"), fields[0] if self.field else None)
+        return Found(fids, shapely.from_wkb(wkb, on_invalid="fix"))
 
     def listed(self) -> Iterator[Listed]:
         """All the features with all their fields, some thousands at a time."""
@@ -196,7 +194,7 @@ def local_copy(path: str, scratch: Folder) -> str:
     return (scratch / name.name).location
 
 
-def _describe(path: str, layer: str | None, field: str | None) -> tuple[str, dict[str, Any]]:
+def _describe(path: str, layer: str | None) -> tuple[str, dict[str, Any]]:
     import pyogrio
 
     name, layers = Path(path).name, layers_of(path)
@@ -205,13 +203,6 @@ def _describe(path: str, layer: str | None, field: str | None) -> tuple[str, dic
             f"Choose a layer of {name} with --layer: {listing(layers) or 'it has none with geometry'}."
         )
     about = pyogrio.read_info(path, layer=layer or layers[0], force_feature_count=True, force_total_bounds=True)
-    numeric = [
-        key
-        for key, dtype in zip(about["fields"], about["dtypes"], strict=True)
-        if dtype.startswith(("int", "float", "bool"))
-    ]
-    if field and field not in numeric:
-        raise TilestreamError(f"{name} has no field of numbers called '{field}'. {suggestion(field, numeric)}")
     return layer or layers[0], about
 
 

@@ -52,14 +52,14 @@ def open_area(source: Any, grid: Grid, scratch: str | None = None) -> Scene | No
     return _rasterized(layers[0].name, layers, grid, files) if layers else None
 
 
-def open_zones(source: Any, grid: Grid, crs: str | None = None) -> Scene | None:
-    """A scene of rasterized feature ids, or None if the source is not a vector."""
+def open_zones(source: Any, grid: Grid, crs: str | None = None, flag: str = "--zones-crs") -> Scene | None:
+    """A scene of rasterized feature ids, or None if the source is not a vector. `flag` is the one that gives `crs`."""
     layers, files = _opened(source, None)
-    stated = parse_crs(crs, "--zones-crs") if crs else None
+    stated = parse_crs(crs, flag) if crs else None
     if not layers and isinstance(source, str) and Path(short_name(source)).suffix.lower() in delimited.SUFFIXES:
         path = source if is_remote(source) else system_path(local_path(source))
         if is_remote(path) or Path(path).suffix.lower() != ".txt" or not _is_ascii_grid(path):
-            layers, files = [read_points(path, grid, stated)], (path,)
+            layers, files = [read_points(path, grid, stated, flag)], (path,)
     if not layers:
         return None
     name, names = layers[0].name, [one.layer for one in layers if isinstance(one, VectorLayer)]
@@ -109,7 +109,7 @@ def _layers(path: str, layer: str | None, scratch: str | None) -> list[Features]
         found = [(file, name) for file in files for name in layers_of(local_copy(file, fetched))]
     if found and layer is not None and layer not in (names := [name for _, name in found]):
         raise TilestreamError(f"{short_name(path)} has no layer '{layer}'. {suggestion(layer, names)}")
-    return [VectorLayer(file, name, None, scratch) for file, name in found if layer in (None, name)]
+    return [VectorLayer(file, name, scratch) for file, name in found if layer in (None, name)]
 
 
 def _zipped(path: str) -> list[str]:

@@ -18,7 +18,7 @@ Y = ("y", "northing", "north", "pointy", "ycoord", "utmy", "utmn")
 WKT = ("geometry", "wkt", "geom")
 
 
-def read_points(path: str, grid: Grid, crs: CRS | None) -> Geometries:
+def read_points(path: str, grid: Grid, crs: CRS | None, flag: str) -> Geometries:
     """Each row as a feature. Without a `crs`, it follows from the columns' names, or else is guessed."""
     import shapely
 
@@ -34,7 +34,7 @@ def read_points(path: str, grid: Grid, crs: CRS | None) -> Geometries:
         geometries = shapely.points(np.nan_to_num(x), np.nan_to_num(y))
         geometries[np.isnan(x + y)] = None
         if pairs[0] is degrees and not crs:
-            _check_degrees(sheet, x, y)
+            _check_degrees(sheet, x, y, flag)
             crs = CRS.from_epsg(4326)
     else:
         raise TilestreamError(
@@ -49,7 +49,7 @@ def read_points(path: str, grid: Grid, crs: CRS | None) -> Geometries:
         CRS.from_epsg(4326) if in_degrees and not grid.covers((west - 1, south - 1, east + 1, north + 1)) else grid.crs
     )
     taken = grid.crs_name if crs is grid.crs else "longitude and latitude"
-    guess(f"The coordinates of {name} are taken to be in {taken}. Settle it with --zones-crs.")
+    guess(f"The coordinates of {name} are taken to be in {taken}. Settle it with {flag}.")
     return Geometries(name, geometries, crs, fields)
 
 
@@ -63,9 +63,9 @@ def _from_wkt(sheet: Sheet, column: str) -> np.ndarray:
     return geometries
 
 
-def _check_degrees(sheet: Sheet, x: np.ndarray, y: np.ndarray) -> None:
+def _check_degrees(sheet: Sheet, x: np.ndarray, y: np.ndarray, flag: str) -> None:
     for row in np.flatnonzero((abs(x) > 360) | (abs(y) > 90))[:1]:
         raise TilestreamError(
             f"Line {sheet.lines[row]} of {sheet.name} has the longitude {x[row]:.10g} and the latitude {y[row]:.10g}. "
-            "If they are not swapped, and are not in degrees, give --zones-crs."
+            f"If they are not swapped, and are not in degrees, give {flag}."
         )

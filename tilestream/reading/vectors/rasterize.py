@@ -13,7 +13,7 @@ from tilestream.geo.crs import transformer
 from tilestream.geo.grid import Bounds, Grid, turned
 from tilestream.geo.reprojection import edge_step, is_local, reprojected
 from tilestream.messages.guesses import guess
-from tilestream.reading.vectors.features import Features, Found, VectorLayer
+from tilestream.reading.vectors.features import Features, VectorLayer
 from tilestream.tiling.raster import Block, Layout, Raster
 from tilestream.tiling.window import Window
 
@@ -28,20 +28,11 @@ class NoOverlapError(TilestreamError):
 
 
 class Rasterized(Raster):
-    """Features as 1 on 0, as their ids on 0 or, given a field, as its values with nodata between them."""
+    """Features as 1 on 0, or as their ids on 0."""
 
-    def __init__(
-        self,
-        source: str | Features,
-        grid: Grid,
-        mode: RasterizeMode = "areas",
-        layer: str | None = None,
-        field: str | None = None,
-        scratch: str | None = None,
-    ) -> None:
+    def __init__(self, features: Features, grid: Grid, mode: RasterizeMode = "areas") -> None:
         super().__init__(grid.shape, 1, np.int64, Layout(20))
-        self.grid, self.mode, self.field = grid, mode, field
-        self.features = features = VectorLayer(source, layer, field, scratch) if isinstance(source, str) else source
+        self.features, self.grid, self.mode = features, grid, mode
         self.bounds, self.crs = features.bounds, features.crs if features.crs and grid.crs else grid.crs
         # The GeoJSON standard requires degrees, but files are often written in projected units without saying so.
         if self.bounds and self.crs and self.crs.is_geographic and max(map(abs, self.bounds)) > 720:
@@ -81,12 +72,12 @@ class Rasterized(Raster):
             return np.empty(0), np.empty(0)
         numbers, order = np.unique(np.concatenate([one.numbers for one in found]), return_index=True)
         geometries = np.concatenate([one.geometries for one in found])[order]
-        values = self._values(found, numbers, order)
+        values = numbers + 1 if self.mode == "ids" else np.ones(len(numbers))
         if self.mode == "outlines":
             geometries = np.where(shapely.get_dimensions(geometries) == 2, shapely.boundary(geometries), geometries)
         copies = np.column_stack(self._placed(geometries, rounded))
         geometries, values = copies.ravel(), values.repeat(copies.shape[1])
-        keep = np.isfinite(values) & np.isfinite(shapely.bounds(geometries)).all(axis=1)
+        keep = np.isfinite(shapely.bounds(geometries)).all(axis=1)
         return geometries[keep], values[keep]
 
     def on_map(self, geometries: np.ndarray) -> np.ndarray:
@@ -134,14 +125,6 @@ class Rasterized(Raster):
                 axis=1
             )
         return vast
-
-    def _values(self, found: list[Found], numbers: np.ndarray, order: np.ndarray) -> np.ndarray:
-        if not self.field:
-            return numbers + 1 if self.mode == "ids" else np.ones(len(numbers))
-        values = np.concatenate([one.values for one in found if one.values is not None])[order]
-        if (values[np.isfinite(values)] % 1).any():
-            raise TilestreamError(f"The field {self.field} holds fractions, and classes are whole numbers.")
-        return values
 
     def _boxes(self, window: Window, margin: float) -> list[Bounds]:
         """A window's box in the features' CRS, at each shift of 360 degrees where there are features."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
@@ -67,7 +68,10 @@ class Classify(Step):
 
     examples: Mask = Field(
         kw_only=False,
-        description="Points, lines or polygons in any CRS (FILE:LAYER), or a raster of codes with 0 for none.",
+        description="Points, lines or polygons in any CRS (FILE:LAYER or CSV), or a raster of codes with 0 for none.",
+    )
+    examples_crs: str | None = Field(
+        default=None, description="The CRS of vector examples, in place of the file's own."
     )
     field: str | None = Field(default=None, description="The field that holds each example's class, as text or a code.")
     names: Annotated[dict[Label, ClassName], Paired] = Field(
@@ -101,7 +105,8 @@ class Classify(Step):
 
     def auxiliary(self, earlier: Collection[str]) -> Mapping[str, AuxiliaryInput]:
         """A model has no more use for the examples, and leaves them out."""
-        sources = {"examples": (self.examples, open_examples), "segments": (self.segments, open_zones)}
+        examples = partial(open_examples, crs=self.examples_crs)
+        sources: dict[str, Any] = {"examples": (self.examples, examples), "segments": (self.segments, open_zones)}
         return {
             key: AuxiliaryInput(key, source, rasterize=opener) for key, (source, opener) in sources.items() if source
         }

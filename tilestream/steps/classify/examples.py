@@ -74,7 +74,7 @@ class FeatureExamples:
     unit = "features"
 
     def at(self, tile: Window) -> TileExamples:
-        zones = feature_zones(*self.features.placed(tile), tile, self.features.frame)
+        zones = feature_zones(*self.features.placed(tile), tile, self.features.frame, "centre")
         return TileExamples.of((Marks(one.runs, self._codes(one.ids), one.ids) for one in zones), tile)
 
     def count(self, found: TileExamples, valid: np.ndarray) -> ExampleCounts:
@@ -128,9 +128,9 @@ class RasterExamples:
 Examples = FeatureExamples | RasterExamples
 
 
-def open_examples(source: Any, grid: Grid) -> Scene:
+def open_examples(source: Any, grid: Grid, crs: str | None) -> Scene:
     """On the scene's grid. A raster that has another grid is also kept as it is, under "unaligned"."""
-    if drawn := open_zones(source, grid):
+    if drawn := open_zones(source, grid, crs, "--examples-crs"):
         return drawn
     own = as_scene(source)
     if len(own.bands) > 1:
