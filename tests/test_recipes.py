@@ -5,8 +5,9 @@ import subprocess
 import sys
 from pathlib import Path
 
-import geopandas
 import numpy as np
+import onnx
+import onnxruntime
 import pytest
 import rasterio
 import shapely
@@ -14,7 +15,7 @@ from affine import Affine
 from scipy import ndimage
 
 import tilestream as ts
-from tests.scenes import UTM, segment, speckle, stored, write_raster
+from tests.scenes import segment, speckle, stored, write_raster
 from tilestream.demo.landscape import BANDS, SHIP
 
 RECIPES = Path(__file__).parents[1] / "pipelines"
@@ -95,28 +96,30 @@ def test_segments_with_ndvi_and_cover(harbour, pixels, out):
         assert shapely.from_wkb(rows["geometry"][number]).area == pytest.approx(rows["area"][number])
 
 
-def test_classifier_from_polygons(tmp_path, out):
-    truth = np.where(np.arange(60) < 25, 2, 1) + np.zeros((40, 1), int)
-    pixels = (np.stack([truth, 3 - truth]) * 100 + speckle((2, 40, 60)) % 20).astype("uint16")
-    pixels[:, 30, 50], pixels[:, :10, :15] = pixels[:, 30, 5], 0  # A stray pixel, and nodata in most of an example.
-    files = [
-        write_raster(tmp_path / f"{n}.tif", pixels[..., n : n + 30], nodata=0, transform=place)
-        for n in (0, 30)
-        for place in [UTM["transform"] * Affine.translation(n, 0)]
+def test_neural_network(tmp_path, out):
+    model = onnx.parser.parse_model("""
+        <ir_version: 8, opset_import: ["": 17]>
+        net (float[1, 2, h, w] image) => (float[1, 3, h, w] scores) <float[4] up = {1, 1, 8, 8}> {
+            fine = Conv<pads = [1, 1, 1, 1]>(image, first)
+            pooled = MaxPool<kernel_shape = [8, 8], strides = [8, 8]>(fine)
+            coarse = Conv<pads = [1, 1, 1, 1]>(pooled, second)
+            enlarged = Resize(coarse, , up)
+            scores = Add(fine, enlarged)
+        }""")
+    rng = np.random.default_rng(0)
+    for name, bands in (("first", 2), ("second", 3)):  # Whole numbers, so that no order of adding shows.
+        model.graph.initializer.append(
+            onnx.numpy_helper.from_array(np.float32(rng.integers(-3, 4, (3, bands, 3, 3))), name)
+        )
+    onnx.save(model, tmp_path / "net.onnx")
+    pixels = speckle((2, 45, 2201))
+    recipe("neural_network", tmp_path / "net.onnx", "8", "16", out, write_raster(tmp_path / "scene.tif", pixels))
+    image = np.pad(pixels, ((0, 0), (0, 3), (0, 7))).astype("float32")
+    whole = onnxruntime.InferenceSession(model.SerializeToString()).run(None, {"image": image[None]})[0][
+        0, :, :45, :2201
     ]
-    corners = [(0, 0, 20, 12), (27, 5, 40, 20), (90, 0, 99, 9)]
-    boxes = [shapely.box(*UTM["transform"] * box[:2], *UTM["transform"] * box[2:]) for box in corners]
-    examples = geopandas.GeoDataFrame({"kind": ["wood", "crop", "crop"]}, geometry=boxes, crs=UTM["crs"])
-    examples.to_crs(4326).to_file(tmp_path / "examples.geojson")
-    assert recipe("classifier_from_polygons", tmp_path / "examples.geojson", "kind", out, *files).startswith("2 poly")
-    result = stored(out)
-    assert result.arrays["forest"][30, 50] == 2
-    np.testing.assert_array_equal(result.arrays["cover"], np.where(pixels[0], truth, 255))
-    rows = result.tables["patches"]
-    assert dict(zip(rows["name"], shapely.area(shapely.from_wkb(rows["geometry"])), strict=True)) == {
-        "wood": (40 * 25 - 150) * 100,
-        "crop": 40 * 35 * 100,
-    }
+    np.testing.assert_array_equal(stored(out).arrays["scores"], whole)
+    np.testing.assert_array_equal(stored(out).arrays["classes"], whole.argmax(axis=0))
 
 
 def test_filter_before_objects(tmp_path, out):

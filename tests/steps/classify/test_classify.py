@@ -177,7 +177,9 @@ def test_lost_examples_are_counted_and_said(tmp_path):
 
 
 def test_thin_and_confused_classes_are_warned_of(scene):
-    with pytest.warns(ts.TilestreamWarning, match=r"Too few examples of lake \(1\).*cannot be held out"):
+    with pytest.warns(
+        ts.TilestreamWarning, match=r"Too few examples of lake \(features 1, pixels 1\).*cannot be held out"
+    ):
         rows = segment(Quick(clicks(CLICKS[:11]), field="cover"), scene).tables["classified"]
     assert rows["producers_accuracy"] == [1, None, 1]
     examples = clicked()

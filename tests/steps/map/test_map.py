@@ -199,3 +199,21 @@ def test_the_check_finds_a_missing_alignment_even_where_the_tiles_hide_it():
 
     with pytest.raises(ts.TilestreamError, match="total stride as `align`"):
         segment(ts.Map(padded, halo=16, check_halo=True), speckle((128, 128)), tile=64)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "int16"])
+def test_several_channels_are_stored_as_bands_and_share_their_nodata(dtype):
+    def three(pixels):
+        return np.stack([pixels[0], pixels[0] * 2.0, np.where(pixels[0] == 7, np.nan, -1.0)])
+
+    pixels = np.ma.masked_array(PIXELS, np.indices(PIXELS.shape).max(axis=0) < 20)
+    step = ts.Map(three, channels=3, align=8, dtype=dtype, check_halo=True)
+    with pytest.warns(ts.TilestreamWarning, match="has nodata"):
+        found = segment(step, pixels, tile=18)
+    valid = ~pixels.mask & (PIXELS != 7)
+    expected = np.where(valid, three(PIXELS[None]), np.nan if dtype == "float32" else 32767)
+    np.testing.assert_array_equal(found.arrays["map"], expected)
+    np.testing.assert_array_equal(step.fit(pixels).apply(pixels, tile=18)["map"], expected)
+    assert found.summaries[0]["valid_pixels"] == valid.sum()
+    with pytest.raises(ts.TilestreamError, match="Or give channels=3"):
+        segment(ts.Map(three), PIXELS)

@@ -66,9 +66,10 @@ def losses(counts: Mapping[str, int]) -> str:
 
 def warn_of_weak_classes(classes: Sequence[FittedClass], unit: str) -> None:
     if few := [one for one in classes if one.features < MIN_FEATURES or one.pixels < MIN_PIXELS]:
+        counts = (f"{one.name} ({unit} {one.features}, pixels {one.pixels})" for one in few)
         untested = " A class with one cannot be held out, so the accuracy leaves it out."
         warn(
-            f"Too few examples of {listing(f'{one.name} ({one.features})' for one in few)}. Give each class at least "
+            f"Too few examples of {listing(counts)}. Give each class at least "
             f"{MIN_FEATURES} separate {unit} and {MIN_PIXELS} pixels.{untested * any(one.features == 1 for one in few)}"
         )
     confusion = confusion_of(classes)

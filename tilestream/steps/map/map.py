@@ -51,9 +51,10 @@ class Map(Step):
     function: Annotated[Callable[..., Any], PlainValidator(_function), PlainSerializer(_recorded)] = Field(
         kw_only=False,
         description="It takes stored pixels as (band, row, col), and the mask if it has a parameter called valid. It "
-        "returns (row, col).",
+        "returns (row, col), or (channel, row, col).",
     )
     halo: Length[int] = Field(default=0, ge=0, le=10**6, description="How far around a pixel the function reads.")
+    channels: int = Field(default=1, ge=1, le=4096, description="How many it returns. Several are stored as bands.")
     align: int = Field(
         default=1,
         ge=1,
@@ -70,7 +71,7 @@ class Map(Step):
     pixel_bytes: float | None = Field(
         default=None,
         ge=0,
-        description="The function's peak memory for each pixel that it is given; by default 32, and 32 for each band.",
+        description="The function's peak memory for each pixel that it is given; by default 32 a band or channel.",
     )
     check_halo: bool = Field(
         default=False, description="Compute up to nine tiles again in quarters, and stop if the two differ."
@@ -80,6 +81,8 @@ class Map(Step):
     def _labels_are_unsigned(self) -> Self:
         if self.labels in ("classes", "ids") and not self.dtype.startswith("uint"):
             raise ValueError(f"Labels need an unsigned dtype such as uint16, not {self.dtype}")
+        if self.channels > 1 and (self.dtype == "bool" or self.labels in ("classes", "ids")):
+            raise ValueError("A mask or a map of labels has one channel. For several, choose a dtype of numbers")
         return self
 
     def array_names(self) -> tuple[str, ...]:
@@ -95,8 +98,9 @@ class Map(Step):
         return Demand([self.mapping(scene)], solve_bytes=LIBRARY_BYTES, advice=advice)
 
     def mapping(self, scene: Scene) -> Pass:
-        function = 32 * (len(scene.bands) + 1) if self.pixel_bytes is None else self.pixel_bytes
-        own = 2 * scene.raster.pixel_bytes + 12 + (3 + 3 * self.check_halo) * np.dtype(self.dtype).itemsize
+        function = 32 * (len(scene.bands) + self.channels) if self.pixel_bytes is None else self.pixel_bytes
+        stored = (3 + 3 * self.check_halo) * np.dtype(self.dtype).itemsize
+        own = 2 * scene.raster.pixel_bytes + 12 + stored + (self.channels - 1) * (stored + 2)
         return Pass("map", halo=self.halo + self.align - 1, pixel_bytes=function + own)
 
     def learn(self, scene: Scene) -> Job[MapModel]:
@@ -123,6 +127,8 @@ class MapModel(Model):
         layer = layer_of(step.dtype, "the result of a Python function")
         if step.labels != "auto" and layer.kind != "mask":
             layer = Layer(layer.dtype, layer.description, "values" if step.labels == "no" else step.labels)
+        if step.channels > 1:
+            layer = Layer(layer.dtype, layer.description, count=step.channels, bands=[""] * step.channels)
         tiles = MapTiles(step.function, scene.raster, step.halo, layer, step.check_halo, step.align, step.padding)
         outcome = yield step.mapping(scene).doing(tiles.visit, MapSummary.merged, {"map": layer}, publish=True)
         seen: MapSummary = outcome.summary

@@ -6,7 +6,7 @@ import inspect
 import traceback
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any, NamedTuple
 
 import cloudpickle
@@ -58,7 +58,8 @@ class MapTiles:
         checked = self.check and totals.pixels > 1 and self._is_probed(tile)
         rounded = checked and self._compare(block, tile, values)
         return TileResult(
-            {"map": values}, MapSummary(totals, bool(totals.pixels) and not block.valid.all(), checked, rounded)
+            {"map": values if self.layer.bands else values[0]},
+            MapSummary(totals, bool(totals.pixels) and not block.valid.all(), checked, rounded),
         )
 
     def _window(self, tile: Window) -> Window:
@@ -73,12 +74,18 @@ class MapTiles:
         return Block(values, np.pad(block.valid, more), window)
 
     def _stored(self, block: Block, tile: Window) -> tuple[np.ndarray, ValueSummary]:
+        """As (channel, row, col). A pixel that is nodata in one channel is so in all."""
         core = tile.inside(block.window)
-        if not block.valid[core].any():
-            return as_stored(block.values[0][core], block.valid[core], self.layer, tile)
-        result = self._call(self._padded(block, tile), tile)[core]
-        valid = block.valid[core] & ~np.ma.getmask(result)
-        return as_stored(np.ma.getdata(result), valid, self.layer, tile)
+        result, valid = np.zeros((self.layer.count, *tile.shape), bool), block.valid[core]
+        if valid.any():
+            result = self._call(self._padded(block, tile), tile)[:, *core]
+            valid = valid & ~np.ma.getmaskarray(result).any(axis=0)
+        if self.layer.count == 1:
+            values, totals = as_stored(np.ma.getdata(result)[0], valid, self.layer, tile)
+            return values[None], totals
+        valid = valid & np.isfinite(np.ma.getdata(result)).all(axis=0)
+        channels, each = zip(*(as_stored(one, valid, self.layer, tile) for one in np.ma.getdata(result)), strict=True)
+        return np.stack(channels), reduce(ValueSummary.merged, each)._replace(pixels=each[0].pixels)
 
     def _call(self, block: Block, tile: Window) -> np.ndarray:
         mask = {"valid": block.valid} if self.asks_for_valid else {}
@@ -88,13 +95,16 @@ class MapTiles:
             failure = StoppedError(f"Map's function failed on the tile of {tile}: {error!r:.500}.")
             raise failure from _portable(error)
         result = np.asanyarray(returned)
-        if result.dtype.kind not in "buif" or result.shape not in (block.window.shape, (1, *block.window.shape)):
+        shape = (self.layer.count, *block.window.shape)
+        asked = shape if self.layer.count > 1 else block.window.shape
+        if result.dtype.kind not in "buif" or result.shape not in (shape, asked):
+            advice = f" Or give --channels {len(result)}." if result.shape[1:] == block.window.shape else ""
             found = f"{result.dtype} of shape {result.shape}" if result.ndim else f"{returned!r:.60}"
             raise TilestreamError(
                 f"Map's function was given pixels of shape {block.values.shape} for the tile of {tile}, and returned "
-                f"{found}. It must return real numbers of shape {block.window.shape}, with the halo still on."
+                f"{found}. It must return real numbers of shape {asked}, with the halo still on.{advice}"
             )
-        return result.reshape(block.window.shape)
+        return result.reshape(shape)
 
     def _is_probed(self, tile: Window) -> bool:
         """Whether it holds one of nine points that are spread over the scene."""
@@ -108,11 +118,11 @@ class MapTiles:
         pieced = np.empty_like(whole)
         for quarter in quarters:
             part = quarter.shifted(tile.top, tile.left)
-            pieced[quarter.slices] = self._stored(block.crop(self._window(part).overlap(block.window)), part)[0]
+            pieced[:, *quarter.slices] = self._stored(block.crop(self._window(part).overlap(block.window)), part)[0]
         if np.array_equal(whole, pieced, equal_nan=True):
             return False
         slack = ROUNDING * float(np.nanmax(abs(whole))) if whole.dtype.kind == "f" else 0
-        if wrong := np.count_nonzero(~np.isclose(whole, pieced, 0, slack, equal_nan=True)):
+        if wrong := np.count_nonzero(~np.isclose(whole, pieced, 0, slack, equal_nan=True).all(axis=0)):
             raise TilestreamError(
                 f"A halo of {self.halo} is not enough: {wrong:,} pixels of the tile of {tile} change when it is cut in "
                 "four. Raise --halo to the function's reach, and for a network give its total stride as --align. "
