@@ -1,6 +1,7 @@
 """Small products, laid out as their makers' specifications say."""
 
 import json
+from pathlib import Path
 
 import numpy as np
 from affine import Affine
@@ -72,6 +73,46 @@ def sentinel_2(folder, raised=1000, rows=slice(None), level="1C", made="20230102
         "</Geoposition></Tile_Geocoding></n1:Geometric_Info></n1:Level-1C_Tile_ID>"
     )
     return safe
+
+
+def planetscope(folder, count=4, surface=True):
+    """An order whose first four columns are clear, snow, shadow and cloud."""
+    stem, eight = folder / "20230601_093000_12_2479_3B", "_8b" * (count == 8)
+    light = [0.07, GREEN, 0.04, NIR] if count == 4 else [0.08, 0.07, 0.09, GREEN, 0.05, 0.04, 0.03, NIR]
+    gains = [1e-4] * count if surface else [1e-5 * (1 + band % 2) * (1 + (band == count - 1)) for band in range(count)]
+    pixels = np.stack([flat(round(one / gain)) for one, gain in zip(light, gains, strict=True)])
+    write_raster(Path(f"{stem}_AnalyticMS{'_SR' * surface}{eight}_clip.tif"), pixels)
+    listed = "".join(f"<ps:reflectanceCoefficient>{gain}</ps:reflectanceCoefficient>" for gain in gains)
+    Path(f"{stem}_AnalyticMS{eight}_metadata_clip.xml").write_text(listed)
+    flags = np.zeros((8, 12, 12), "uint8")
+    flags[1, :, 1] = flags[2, :, 2] = flags[5, :, 3] = 1
+    flags[0], flags[6] = ~flags.any(axis=0), 90
+    write_raster(Path(f"{stem}_udm2_clip.tif"), flags)
+    return folder
+
+
+def terrain_corrected(folder, maker, unit="p"):
+    """Its first four columns are plain, plain, shadow and layover."""
+    name, mask, codes = f"S1A_IW_20230601T170000_DVP_RTC30_G_g{unit}uned_AB12", "ls_map", (1, 3, 17, 5)
+    if maker == "OPERA":
+        name = "OPERA_L2_RTC-S1_T117-249422-IW2_20230601T170000Z_20230602T010000Z_S1A_30_v1.0"
+        mask, codes = "mask", (0, 0, 1, 2)
+    flags = flat(codes[0], dtype="uint8")
+    flags[:, :4] = codes
+    for layer, pixels in {"VV": flat(0.1, dtype="float32"), "VH": flat(0.02, dtype="float32"), mask: flags}.items():
+        write_raster(folder / f"{name}_{layer}.tif", pixels)
+    write_raster(folder / f"{name}.png", flat(9, 6, "uint8"), driver="PNG", **grid(20))
+    return folder
+
+
+def modis(folder):
+    """Its first four columns are clear, assumed clear, shadow and cloud."""
+    flags = flat(8)
+    flags[:, :4] = 0, 3, 4, 1
+    layers = {"b02": flat(200, dtype="int16"), "b04": flat(600, dtype="int16"), "qc_500m": flat(3), "state_500m": flags}
+    for layer, pixels in layers.items():
+        write_raster(folder / f"MOD09A1.061_sur_refl_{layer}_doy2020001_aid0001.tif", pixels)
+    return folder
 
 
 def stac_item(path, assets, **properties):

@@ -1,24 +1,43 @@
 """HTTP and S3, against servers that the tests start on loopback."""
 
+import json
 import logging
 import shutil
 import subprocess
 import sys
 from contextlib import contextmanager
 
+import geopandas
 import numpy as np
 import pytest
+import rasterio
 import s3fs
+import shapely
+import xarray as xr
 
 import tilestream as ts
-from tests.products import NDWI, first_pixel, landsat_7, sentinel_2, stac_item
+from tests.products import (
+    NDWI,
+    first_pixel,
+    flat,
+    grid,
+    landsat_7,
+    modis,
+    planetscope,
+    sentinel_2,
+    stac_item,
+    terrain_corrected,
+)
+from tests.reading.products.test_sentinel1 import product as sentinel_1
 from tests.scenes import assert_same, command, segment, speckle, stored, write_raster
 from tests.viewing.test_map import atlas_of, clicked
 from tilestream.errors import StoppedError, redact
 from tilestream.reading.files.rasters import GdalRaster
 from tilestream.reading.fingerprint import fingerprint
+from tilestream.reading.gdal import remote
 from tilestream.reading.sources import as_scene
-from tilestream.storage.folder import Folder, Lease, s3_options
+from tilestream.storage.folder import Folder, Lease
+from tilestream.storage.s3 import s3_options
 
 pytestmark = pytest.mark.xdist_group("remote")
 IMAGE = speckle((512, 512), "uint16")
@@ -190,3 +209,142 @@ def test_a_result_in_a_bucket_has_its_overviews_and_can_be_viewed(bucket, tmp_pa
     assert len(fetched.overviews) == 4
     routes = atlas_of(f"s3://{store}")
     assert (routes.notes(), clicked(routes, 0, 0)["regions"]["id"]) == ([], "1")
+
+
+@pytest.fixture(scope="module")
+def service(scene):
+    with serving("service", scene.parent) as host, pytest.MonkeyPatch.context() as patch:
+        patch.setattr(remote, "PAUSES", (0.01,) * 5)
+        patch.setenv("GDAL_HTTP_RETRY_DELAY", "0.001")
+        yield host
+
+
+def upload(bucket, folder, prefix):
+    bucket.pipe({f"{prefix}/{one.relative_to(folder).as_posix()}": one.read_bytes() for one in files_in(folder)})
+    return f"s3://{prefix}"
+
+
+def files_in(folder):
+    return sorted(file for file in folder.rglob("*") if file.is_file())
+
+
+def hls(folder):
+    for band, value in (("B03", 600), ("B05", 200), ("Fmask", 2), ("SZA", 9)):
+        write_raster(folder / f"HLS.L30.T33SWB.2021152T100031.v2.0.{band}.tif", flat(value, dtype="int16"))
+    return folder
+
+
+DELIVERIES = {
+    "Landsat": lambda folder: landsat_7(folder).parent,
+    "Sentinel-2": sentinel_2,
+    "HLS": hls,
+    "MODIS": modis,
+    "PlanetScope": lambda folder: planetscope(folder, 8, surface=False),
+    "Sentinel-1": sentinel_1,
+    "HyP3": lambda folder: terrain_corrected(folder, "HyP3"),
+    "OPERA": lambda folder: terrain_corrected(folder, "OPERA"),
+}
+
+
+@pytest.mark.parametrize("kind", DELIVERIES)
+def test_a_delivery_is_the_same_scene_as_a_folder_a_zip_a_prefix_and_an_item(bucket, tmp_path, kind):
+    folder = DELIVERIES[kind](tmp_path / "delivery")
+    write_raster(folder / "small-ql.jpg", flat(9, 4, "uint8"), driver="JPEG")
+    assets = {file.name: {"href": file.relative_to(tmp_path).as_posix()} for file in files_in(folder)}
+    archive = shutil.make_archive(tmp_path / "delivery", "zip", folder.parent, folder.name)
+    prefix, item = upload(bucket, folder, f"data/{kind}/{folder.name}"), stac_item(tmp_path / "item.json", assets)
+
+    def facts(source):
+        scene = as_scene(source)
+        rasters = [one.read(one.frame) for one in (scene.raster, scene.clear) if one]
+        pixels = [(block.values.tolist(), block.valid.tolist()) for block in rasters]
+        return scene.form, scene.grid, scene.bands, [band.quantity for band in scene.bands], pixels
+
+    wanted = facts(folder)
+    assert wanted[0].startswith(kind)
+    for source in (archive, prefix, item):
+        assert facts(source) == wanted, source
+
+
+@pytest.mark.parametrize("habit", ["nohead", "nolength", "whole", "cut"])
+def test_an_awkward_server_gives_the_right_scene(service, scene, habit):
+    metadata, url = landsat_7(scene.parent / habit), f"http://{service}/{habit}"
+    assert first_pixel(f"{url}/{habit}/{metadata.name}", "ndwi") == pytest.approx(NDWI)
+    opened = ts.open_scene(f"{url}/scene.tif")
+    np.testing.assert_array_equal(opened[0], IMAGE)
+    assert (opened.rio.crs, opened.rio.nodata) == ("EPSG:32633", 0)
+
+
+@pytest.mark.parametrize(
+    ("path", "status"),
+    [(f"403/a.{end}", "403 Forbidden") for end in ("tif", "zip", "json", "zarr")]
+    + [("404/a_MTL.txt", "404"), ("503/a.tif", "503"), ("expiring/scene.tif", "403")],
+)
+def test_a_failure_names_the_host_and_the_status(service, path, status):
+    with pytest.raises(ts.TilestreamError, match=f"{service} answered {status}"):
+        ts.open_scene(f"http://{service}/{path}").compute()
+
+
+@pytest.mark.filterwarnings("ignore:Consolidated metadata")
+@pytest.mark.parametrize("version", [2, 3])
+def test_zarr_is_read_from_a_server_or_a_bucket_with_no_suffix(host, service, bucket, scene, version):
+    cube, store = xr.Dataset({"nir": (("y", "x"), IMAGE[:64, :64])}), scene.parent / f"cube{version}"
+    layout = {"chunks": (16, 16), "shards": (32, 64)} if version == 3 else {"chunks": (32, 64)}
+    cube.to_zarr(store, group="inner", zarr_format=version, encoding={"nir": layout})
+    prefix = upload(bucket, store, f"data/{store.name}")
+    urls = [f"http://{host}/{store.name}{end}?signature=s3cr3t" for end in ("", "/inner/nir")]
+    for source in (*urls, prefix if version == 2 else prefix.replace("s3://", "/vsis3/")):
+        np.testing.assert_array_equal(ts.open_scene(source, bbox=(0, 0, 64, 48))[0], IMAGE[:48, :64])
+    if version == 2:
+        with pytest.raises(ts.TilestreamError, match="403"):  # A chunk that is refused is not one that is empty.
+            ts.open_scene(f"http://{service}/expiring/{store.name}").compute()
+
+
+@pytest.mark.parametrize("end", ["search?collections=tiles", "collections/tiles/items", "collections/tiles"])
+def test_a_search_by_place_and_dates_is_a_mosaic_of_all_its_pages(service, scene, end):
+    items, asked = [], scene.with_name("asked")
+    for number, day in enumerate(["06-01", "06-30", "07-01", "06-15", "06-02"]):
+        left = 500_000 + 120 * min(number, 2 + (number == 4))
+        write_raster(scene.with_name(f"{number}.tif"), flat(number + 1), **grid(left=left))
+        assets = {"nir": {"href": f"/plain/{number}.tif"}}
+        item = stac_item(scene.with_name(f"t{number}.json"), assets, datetime=f"2023-{day}T10:00:00Z")
+        items.append(json.loads(item.read_text()))
+    scene.with_name("items.json").write_text(json.dumps(items))
+    asked.unlink(missing_ok=True)
+    options = {"bbox": (500_000, 4_099_900, 500_480, 4_100_000), "bbox_crs": 32633, "time": "2023-06-01/2023-06-30"}
+    assert ts.open_scene(f"http://{service}/api/{end}", **options).values[0, 0, ::12].tolist() == [1, 2, 4, 5]
+    first, _, last = map(json.loads, asked.read_text().splitlines()[-3:])
+    assert first["datetime"] == "2023-06-01T00:00:00Z/2023-06-30T23:59:59Z"
+    assert json.loads(f"[{first['bbox']}]") == pytest.approx([15, 37.0453, 15.0054, 37.0462], abs=2e-4)
+    assert "search" not in end or last["collections"] == ["tiles"]
+
+
+def test_a_vast_search_is_refused_after_one_request(service, scene):
+    scene.with_name("items.json").write_text("[{}, {}, {}]")
+    scene.with_name("asked").unlink(missing_ok=True)
+    with pytest.raises(ts.TilestreamError, match="1,000,000 items, and the limit is 1,000"):
+        ts.open_scene(f"http://{service}/api/search?collections=vast")
+    assert len(scene.with_name("asked").read_text().splitlines()) == 1
+
+
+def test_listing_reading_and_writing_follow_gdals_spelling_of_the_settings(bucket, scene, monkeypatch):
+    bucket.mkdir("paid")
+    endpoint = s3_options()["endpoint_url"].removeprefix("http://")
+    for key in ("AWS_ENDPOINT_URL", "AWS_ENDPOINT_URL_S3"):
+        monkeypatch.delenv(key)
+    with rasterio.Env(AWS_S3_ENDPOINT=endpoint, AWS_HTTPS="off", AWS_VIRTUAL_HOSTING="false"):
+        for action in (lambda: ts.open_scene("s3://paid/in/"), lambda: Folder("s3://paid").put("a", b"")):
+            with pytest.raises(ts.TilestreamError, match=f"{endpoint} answered 403"):
+                action()
+        monkeypatch.setenv("AWS_REQUEST_PAYER", "requester")
+        Folder.at("/vsis3/paid/in").put("scene.tif", scene.read_bytes())
+        result = ts.Pipeline([ts.Calc(expression="band1")]).run("s3://paid/in", "s3://paid/out.zarr", report=False)
+        np.testing.assert_array_equal(result["calc"].values[IMAGE > 0], IMAGE[IMAGE > 0])
+
+
+def test_a_folder_of_geoparquet_in_a_bucket_is_a_mask(bucket, scene, tmp_path):
+    for part in range(2):
+        box = shapely.box(500_000 + 100 * part, 4_099_900, 500_050 + 100 * part, 4_100_000)
+        geopandas.GeoDataFrame(geometry=[box], crs=32633).to_parquet(tmp_path / f"part-{part}.parquet")
+    mask = upload(bucket, tmp_path, "data/areas.parquet")
+    assert ts.open_scene(scene, mask=mask, nodata="none")["valid"].values.sum() == 100

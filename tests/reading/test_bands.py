@@ -15,6 +15,9 @@ from tilestream.reading.sources import as_scene
     ("names", "roles"),
     [
         (["VV", "Sigma0_VH_db", "VV/VH", "hh"], ["vv", "vh", None, "hh"]),
+        (["B02", "B3N", "B12"], [None] * 3),
+        ([f"b{n}" for n in range(1, 13)], [None] * 12),
+        (["sur_refl_b01", "sur_refl_b02", "sur_refl_qc_500m"], ["red", "nir", None]),
         (["B03", "B08"], ["green", "nir"]),
         ([f"B{n:02}" for n in range(1, 12)], [None] * 11),
     ],

@@ -1,6 +1,7 @@
 """Scales and offsets come from a product's own metadata, hold for each part of a mosaic, and are said when guessed."""
 
 import json
+import re
 
 import numpy as np
 import pytest
@@ -8,7 +9,7 @@ import rasterio
 import rasterio.shutil
 
 import tilestream as ts
-from tests.products import NDWI, first_pixel, flat, grid, landsat_7, sentinel_2
+from tests.products import L8, NDWI, first_pixel, flat, grid, landsat_7, sentinel_2, stac_item
 from tests.scenes import command, write_raster
 
 
@@ -88,3 +89,48 @@ def test_info_says_where_each_fact_came_from(tmp_path):
     assert (origins["crs"], origins["bands"]["1"]) == ("the file", green)
     shown = command("info", tmp_path, "--nodata", 7, "--band-names", "red,nir", "--band-offset", 0).stdout
     assert "red [--band-names]; scale 0.002, offset 0 [--band-offset]; nodata 7 [--nodata]" in shown
+
+
+def test_level_1_allows_for_the_suns_elevation_whether_the_mtl_or_an_item_gives_it(tmp_path):
+    metadata = landsat_7(tmp_path / "a")
+    metadata.write_text(metadata.read_text() + "SUN_ELEVATION = 30.0")
+    assert first_pixel(metadata, "green + 0") == pytest.approx(0.12)
+    write_raster(tmp_path / f"{L8}_B3.TIF", flat(8000))
+    item = stac_item(tmp_path / "item.json", {"green": {"href": f"{L8}_B3.TIF"}}, **{"view:sun_elevation": 30})
+    assert first_pixel(item, "green + 0") == pytest.approx(0.12)
+
+
+@pytest.mark.parametrize(
+    ("name", "band", "gains"),
+    [
+        ("LT50410272000186XXX01", "B4", "RADIANCE_MULT_BAND_4 = 0.876\nRADIANCE_ADD_BAND_4 = -2.386"),
+        ("L5041027_02720000704", "B40", "LMAX_BAND4 = 221\nLMIN_BAND4 = -1.51\nQCALMAX_BAND4 = 255\nQCALMIN_BAND4 = 1"),
+    ],
+)
+def test_radiance_gains_become_reflectance(tmp_path, name, band, gains):
+    write_raster(tmp_path / f"{name}_{band}.TIF", flat(100, dtype="uint8"))
+    (tmp_path / f"{name}_MTL.txt").write_text(f"{gains}\nACQUISITION_DATE = 2000-07-04\nSUN_ELEVATION = 30")
+    assert first_pixel(tmp_path, "nir + 0") == pytest.approx(np.pi * 85.214 * 1.0167**2 / 1031 / 0.5, rel=1e-3)
+
+
+def test_metadata_that_lists_no_offset_overrules_the_baseline(tmp_path):
+    metadata = sentinel_2(tmp_path, raised=0) / "MTD_MSIL1C.xml"
+    baseline = "<PROCESSING_BASELINE>99.99</PROCESSING_BASELINE>"
+    metadata.write_text(re.sub("<Radiometric_Offset_List>.*</Radiometric_Offset_List>", baseline, metadata.read_text()))
+    assert first_pixel(metadata, "ndwi") == pytest.approx(NDWI)
+
+
+@pytest.mark.parametrize("values", [np.int16([40, -60]), np.float32([0.004, -0.006]), np.float32([0.004, -0.003])])
+def test_negative_reflectance_never_turns_an_index_over(values):
+    pixels = np.stack([flat(value, dtype=values.dtype) for value in values])
+    assert [first_pixel(pixels, band, band_names="green,nir") for band in ("ndwi", "ndwi + 0")] == [1, 1]
+
+
+def test_a_saturated_pixel_is_nodata_in_its_own_band(tmp_path):
+    green, flags = flat(9000), flat(0)
+    green[0, 0], flags[0, 1], flags[0, 2] = 65535, 1 << 2, 1 << 4
+    for layer, pixels in {"B3": green, "B5": flat(9000), "QA_RADSAT": flags}.items():
+        write_raster(tmp_path / f"{L8}_{layer}.TIF", pixels)
+    valid = [ts.open_scene(tmp_path, band=band)["valid"].values[0, :4].tolist() for band in ("green", "nir")]
+    assert valid == [[0, 0, 1, 1], [1, 1, 0, 1]]
+    assert first_pixel(tmp_path, "green", nodata=0) == 65535

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from tilestream.kernels.compiling import kernel
-from tilestream.reading.bands import Band
+from tilestream.reading.bands import LIGHT, Band
 from tilestream.reading.combined import Stack
 from tilestream.tiling.raster import Block, Raster
 from tilestream.tiling.window import Window
@@ -68,8 +68,9 @@ def _mean(block: Block) -> Block:
 
 
 def _conversion(band: Band) -> tuple[float, float, float]:
-    # An offset leaves dark water slightly below zero, which would push the index beyond ±1 or flip its sign.
-    minimum = abs(band.scale) / 2 if band.offset < 0 else -np.inf
+    # Dark water is often slightly below zero, which would push the index beyond ±1 or flip its sign.
+    signed = band.quantity == "reflectance" and abs(band.scale) < 1 and band.nodata
+    minimum = abs(band.scale) / 2 if band.offset < 0 or signed else 0 if band.role in LIGHT else -np.inf
     return float(band.scale), float(band.offset), float(minimum)
 
 

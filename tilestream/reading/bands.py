@@ -20,6 +20,13 @@ ROLES = {
 }
 """Each sensor's bands in their true order."""
 
+LIGHT = {role for roles in ROLES.values() for role in roles.values()} - {"thermal", "thermal2"}
+"""The roles of reflected light."""
+MODIS = {
+    f"sur_refl_b0{number}": role
+    for number, role in enumerate(("red", "nir", "blue", "green", None, "swir1", "swir2"), 1)
+}
+
 _SYNONYMS = {role: role for roles in ROLES.values() for role in roles.values()} | {
     "r": "red",
     "g": "green",
@@ -32,6 +39,7 @@ _SYNONYMS = {role: role for roles in ROLES.values() for role in roles.values()} 
     "swir22": "swir2",
     "panchromatic": "pan",
     "coastalaerosol": "coastal",
+    "coastalblue": "coastal",
     "nir09": "vapour",
     "nir2": "nir08",
     "nirnarrow": "nir08",
@@ -39,7 +47,13 @@ _SYNONYMS = {role: role for roles in ROLES.values() for role in roles.values()} 
     "lwir11": "thermal",
     "lwir12": "thermal2",
 }
-_RADAR_UNITS = (("db", "dB"), ("amplitude", "amplitude"), ("intensity", "power"))
+_RADAR_UNITS: tuple[tuple[str, str], ...] = (("db", "dB"), ("amplitude", "amplitude"), ("intensity", "power"))
+_RADAR_UNITS += (("decibel", "dB"), ("decibels", "dB"), ("power", "power"))
+_QUALITY = re.compile(
+    r"(?:^|_)(?:[a-z]*qa\d*|qc|quality|scl|udm\d?|(?:f|cloud|data|water)?masks?|msk|flags?|radsat|reliability|aot|wvp"
+    r"|[sv][az]a|[sv]zen|raz|zenith|azimuth|angle|ls_map|inc_map|state_\d+k?m|day_of_(?:the_)?year)(?:_|$)"
+    r"|(?<!no_)(?:^|(?<=_))(?:clouds?|confidence)$|^snow$"
+)
 
 
 @dataclass(frozen=True)
@@ -100,10 +114,25 @@ def named(bands: Sequence[Band], names: Sequence[str | None], source: str = "its
 
 def _called(band: Band, name: str, role: str | None, source: str) -> Band:
     if role in RADAR:
-        band = replace(
-            band, quantity=next((kind for word, kind in _RADAR_UNITS if word in _words(name)), band.quantity)
-        )
+        band = replace(band, quantity=radar_quantity(name) or band.quantity)
     return replace(band, name=name, role=role, role_from=source) if role else replace(band, name=name)
+
+
+def radar_quantity(text: str) -> str:
+    """What a band's name or unit says that backscatter is measured in."""
+    return next((kind for word, kind in _RADAR_UNITS if word in _words(text)), "")
+
+
+def is_quality(name: str) -> bool:
+    """Whether the name of a band, an asset or a file is that of a mask, a quality layer or an angle."""
+    return bool(_QUALITY.search("_".join(_words(name))))
+
+
+def with_quality_apart(bands: Sequence[Band]) -> tuple[Band, ...]:
+    """Among bands with known roles, set apart those that only describe them."""
+    apart = [not band.role and is_quality(band.name) for band in bands]
+    known = any(band.role for band in bands)
+    return tuple(replace(band, apart=True) if known and one else band for band, one in zip(bands, apart, strict=True))
 
 
 def _words(name: str) -> list[str]:
@@ -111,6 +140,8 @@ def _words(name: str) -> list[str]:
 
 
 def role_of(name: str) -> str | None:
+    if modis := re.search(r"sur_refl_b0[1-7]", name.lower()):
+        return MODIS[modis[0]]
     polarisations = [word for word in _words(name) if word in RADAR]
     if len(polarisations) == 1:  # As in Sigma0_VV_db. VV/VH is a ratio.
         return polarisations[0]
@@ -121,11 +152,18 @@ def sensor_of(names: Sequence[str]) -> str:
     """The sensor, if the band codes identify it. B5 alone may be near infrared, short-wave infrared or red edge."""
     codes, upper = {code(name) for name in names}, {name.upper() for name in names}
     # Landsat 8 is also numbered from B01 to B11. Its B08 is panchromatic, and is not chosen in place of its B05.
-    if codes & {"B8A", "B12"} or ("B08" in upper and "B5" not in codes):
+    hinted = "B12" in codes or ("B08" in upper and "B5" not in codes)
+    if "B8A" in codes or (hinted and may_be_sentinel_2(names)):
         return "MSI"
     if upper & {"SR_B6", "ST_B10"}:
         return "OLI"
     return "TM" if "ST_B6" in upper else ""
+
+
+def may_be_sentinel_2(names: Sequence[str]) -> bool:
+    """Codes that it lacks, such as ASTER's B3N and B13, rule it out, as does a plain count from 1 to 12."""
+    codes = {code(name) or name.upper() for name in names if re.fullmatch(r"B\d+[A-Z]?", code(name) or name, re.I)}
+    return codes <= ROLES["MSI"].keys() and codes != ROLES["MSI"].keys() - {"B8A"}
 
 
 def find(bands: Sequence[Band], wanted: int | str, scene: str) -> int:

@@ -14,7 +14,7 @@ from dask.base import tokenize
 
 from tilestream.errors import redact
 from tilestream.reading.gdal import vsi
-from tilestream.reading.gdal.handles import settings
+from tilestream.reading.gdal.settings import settings
 from tilestream.reading.scene import Scene
 from tilestream.storage.folder import Folder
 from tilestream.storage.identity import stored_at

@@ -23,6 +23,7 @@ from tilestream.reading.locating.locate import locate, name_of
 from tilestream.reading.options import InMemory, Reading
 from tilestream.reading.parts import Part
 from tilestream.reading.products.stac import items_of
+from tilestream.reading.products.stac_search import of_search
 from tilestream.reading.resampling import Resampling
 from tilestream.reading.scene import Scene
 from tilestream.reading.vectors.masks import open_area
@@ -172,7 +173,7 @@ def _describe(source: Any, reading: Reading) -> tuple[str, list[Part]]:
         forget_remote_files()
         found = locate(list(map(os.fspath, source)), getattr(reading, "scratch", None), bool(reading.variable))
         return describe_files(found, reading)
-    if items := items_of(source):
+    if items := of_search(source) if hasattr(source, "items_as_dicts") else items_of(source):
         forget_remote_files()
         return describe_items(items, reading)
     scene = _open_object(source, reading)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import errno
 import mmap
 import os
+import re
 import shutil
 import sys
 import tempfile
@@ -23,6 +24,7 @@ from typing import Any
 
 from tilestream.errors import StoppedError, import_extra
 from tilestream.storage.paths import WINDOWS, is_system_file, local_path, plain_path, system_path, with_retries
+from tilestream.storage.s3 import s3_host, s3_options
 
 _BINARY = getattr(os, "O_BINARY", 0)
 INNER_PATH = 140
@@ -48,7 +50,7 @@ class Folder:
     @classmethod
     def at(cls, place: str | os.PathLike[str]) -> Folder:
         """From a path or an address as a user wrote it."""
-        text = local_path(os.fspath(place))
+        text = re.sub("^/vsis3/", "s3://", local_path(os.fspath(place)))
         return cls(text.rstrip("/") if "://" in text else plain_path(system_path(text)))
 
     @property
@@ -233,7 +235,12 @@ class Folder:
         except Exception as error:
             if not isinstance(error, OSError) and not type(error).__module__.startswith("botocore"):
                 raise
-            raise StoppedError(f"Cannot {verb} {self.url}: {getattr(error, 'strerror', None) or error}.") from None
+            cause = getattr(error, "strerror", None) or error
+            # s3fs turns botocore's error into a plain OSError, which has no status.
+            reply = getattr(error.__cause__ or error, "response", None)
+            if isinstance(reply, dict) and (status := reply.get("ResponseMetadata", {}).get("HTTPStatusCode")):
+                cause = f"{s3_host()} answered {status} ({cause})"
+            raise StoppedError(f"Cannot {verb} {self.url}: {cause}.") from None
 
 
 def _read(path: str) -> bytes:
@@ -296,25 +303,3 @@ class Lease:
                 f"{self.folder.url} is not this run's: another run has taken it over, or a worker cannot reach it. "
                 "On a cluster, the output or the scratch folder must be shared by all workers."
             )
-
-
-def s3_options() -> dict[str, Any]:
-    """Settings for s3fs that agree with GDAL's, so that one set of environment variables serves reading and writing."""
-    # Other processes write there too, so listings must not be cached.
-    options: dict[str, Any] = {
-        "use_listings_cache": False,
-        "anon": os.environ.get("AWS_NO_SIGN_REQUEST", "").upper() == "YES",
-    }
-    if endpoint := s3_endpoint():
-        options["endpoint_url"] = endpoint
-    return options
-
-
-def s3_endpoint() -> str | None:
-    """The address of a store other than Amazon's, from the AWS tools' variables or from GDAL's."""
-    address = next(
-        filter(None, map(os.environ.get, ("AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL", "AWS_S3_ENDPOINT"))), None
-    )
-    if address is None or "://" in address:
-        return address
-    return f"{'http' if os.environ.get('AWS_HTTPS', '').upper() == 'NO' else 'https'}://{address}"

@@ -70,6 +70,12 @@ def beside(path: str, name: str, up: int = 0) -> str:
     return f"{folder}/{name}{mark}{query}"
 
 
+def within(folder: str, name: str) -> str:
+    """The address of a file in a remote folder. A URL keeps its query."""
+    address, mark, query = folder.partition("?") if folder.startswith("http") else (folder, "", "")
+    return f"{address.rstrip('/')}/{name}{mark}{query}"
+
+
 def real_path(path: Path) -> Path:
     """The path with links resolved, if the drive supports that."""
     with suppress(OSError):

@@ -16,7 +16,8 @@ from tilestream.drawing.colours import brightness, css, stretch
 from tilestream.errors import TilestreamError
 from tilestream.geo.grid import Grid
 from tilestream.messages.wording import brief
-from tilestream.reading.gdal.handles import open_dataset, settings
+from tilestream.reading.gdal.handles import open_dataset
+from tilestream.reading.gdal.settings import settings
 from tilestream.reading.gdal.vsi import gdal_name
 from tilestream.reading.options import Reading
 from tilestream.reading.scene import Scene
@@ -104,7 +105,7 @@ class ArrayLayer:
 
     @cached_property
     def _widest_outlined(self) -> float:
-        """The scale up to which borders leave the imagery in view, as judged at the middle."""
+        """The scale up to which borders leave the imagery in view, as with_validity at the middle."""
         return DENSEST_OUTLINES / max((outlines(self._middle.values[0])[..., 3] > 0).mean(), 1 / TILE)
 
     @cached_property

@@ -19,7 +19,8 @@ from tilestream.engine.progress import progress_bar
 from tilestream.errors import StoppedError
 from tilestream.geo.grid import GdalError, Grid
 from tilestream.reading.gdal.cache_limit import cache_limit
-from tilestream.reading.gdal.handles import open_dataset, settings
+from tilestream.reading.gdal.handles import open_dataset
+from tilestream.reading.gdal.settings import settings
 from tilestream.storage.chunks import Layer
 from tilestream.storage.folder import Folder
 from tilestream.storage.integrity import DamageError, reading_back

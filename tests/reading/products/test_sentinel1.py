@@ -4,6 +4,7 @@ import shutil
 
 import numpy as np
 import pytest
+import rasterio
 from hypothesis import given, settings
 from rasterio.control import GroundControlPoint
 from rasterio.warp import transform
@@ -11,6 +12,9 @@ from scipy.interpolate import RegularGridInterpolator
 
 import tilestream as ts
 from tests.scenes import command, tile_sizes, write_raster
+from tilestream.reading.products.border_noise import InsideBorder
+from tilestream.reading.sources import as_scene
+from tilestream.tiling.window import Tiling
 
 SHAPE = 60, 80
 STEM = "s1a-iw-grd-{}-20210401t052623-20210401t052648-026269-032297-001"
@@ -93,3 +97,25 @@ def test_a_damaged_table_is_named(tmp_path):
     table = next(product(tmp_path).rglob("calibration-*"))
     table.write_text(table.read_text()[:50])
     assert f"{table.name} is damaged" in command("info", tmp_path).stderr
+
+
+@pytest.mark.parametrize(("version", "noisy"), [("002.84", True), ("002.90", False)])
+def test_border_noise_is_nodata_in_old_products_and_dark_water_inland_is_not(tmp_path, version, noisy):
+    folder, pixels = product(tmp_path, tables=False), np.full(SHAPE, 200, "uint16")
+    pixels[:, :6], pixels[-5:], pixels[20:40, 30:50] = 7, 7, 9
+    with rasterio.open(next(folder.rglob("*-vv-*.tiff")), "r+") as file:
+        file.write(pixels, 1)
+    (folder / "manifest.safe").write_text(f'<safe:software name="Sentinel-1 IPF" version="{version}"/>')
+    scene = amplitudes(folder)
+    kept = scene.values[0][scene["valid"].values]
+    assert (7 in kept, (kept == 9).sum()) == (not noisy, pytest.approx(400, rel=0.05))
+
+
+@given(tile_sizes(least=7))
+def test_border_noise_is_the_same_at_any_tile_size(tile):
+    pixels = np.random.default_rng(0).integers(0, 64, SHAPE).astype("uint16")
+    inside = InsideBorder(as_scene(pixels).raster)
+    whole = inside.read(inside.frame).values[0]
+    assert 0.02 < 1 - whole.mean() < 0.9
+    for window in Tiling(SHAPE, tuple(np.broadcast_to(tile, 2).tolist())):
+        np.testing.assert_array_equal(inside.read(window).values[0], whole[window.slices])

@@ -1,11 +1,13 @@
 """STAC items, whose assets all lie on the disk."""
 
 import json
+from datetime import datetime
 from pathlib import Path
 
 import numpy as np
 import pystac
 import pytest
+import shapely
 import zarr
 
 import tilestream as ts
@@ -115,3 +117,57 @@ def test_real_items_name_their_bands(data, tmp_path):
         scene = as_scene(document | {"links": []})
         assert scene.has("red", "green", "blue", "nir", "swir1", "swir2"), file.name
         assert all(band.role for band in scene.main().bands), file.name
+
+
+def test_bands_inherit_from_their_item_and_its_collection(tmp_path):
+    image = asset(tmp_path, "a.tif", np.stack([flat(1600), flat(1200)]))
+    bands = [{"name": "one", "eo:common_name": "green"}, {"name": "two", "eo:common_name": "nir"}]
+    scales = {"raster:scale": 1e-4, "raster:offset": -0.1}
+    for own in ({}, {"bands": [{"name": "one"}, {"name": "two"}]}):
+        item = stac_item(tmp_path / "item.json", {"image": image | own}, bands=bands, **scales)
+        assert first_pixel(item, "ndwi") == pytest.approx(NDWI)
+    (tmp_path / "collection.json").write_text(json.dumps({"item_assets": {"image": {"bands": bands, **scales}}}))
+    document = json.loads(stac_item(item, {"image": image}).read_text())
+    document["links"] = [{"rel": "collection", "href": "collection.json"}, {"rel": "self", "href": str(item)}]
+    assert first_pixel(document, "ndwi") == pytest.approx(NDWI)
+
+
+def test_roles_tell_the_scene_from_its_masks_and_previews(tmp_path):
+    assets = {
+        "small": asset(tmp_path, "a.tif", flat(1, 3), roles=["overview"]),
+        "image": asset(tmp_path, "b.tif", 7, roles=["data", "visual"]),
+        "seen": asset(tmp_path, "c.tif", 1, roles=["data", "data-mask"], bands=[{"center_wavelength": 0.5}]),
+    }
+    scene = as_scene(stac_item(tmp_path / "item.json", assets))
+    assert [(band.name, band.apart) for band in scene.bands] == [("image", False), ("seen", True)]
+
+
+def test_radiance_is_converted_where_the_item_gives_the_sunlight(tmp_path):
+    about = {"raster:scale": 0.5, "unit": "W/m2/sr/um", "eo:solar_illumination": 1000}
+    assets = {"nir": asset(tmp_path, "a.tif", 100, **about)}
+    item = stac_item(tmp_path / "item.json", assets, **{"view:sun_elevation": 30})
+    assert first_pixel(item, "nir + 0") == pytest.approx(np.pi * 50 * 0.9908**2 / 500, rel=0.002)  # 1 March
+    with pytest.warns(ts.TilestreamWarning, match="holds radiance"):
+        assert as_scene(stac_item(item, assets)).bands[0].quantity == ""
+
+
+def test_a_static_catalogue_gives_the_items_of_a_place(tmp_path):
+    catalogue = pystac.Catalog("all", "Two tiles")
+    for number in range(2):
+        item = pystac.Item(f"t{number}", None, [15 + number, 37, 15.5 + number, 38], datetime(2023, 6, 1), {})
+        item.geometry = shapely.geometry.mapping(shapely.box(*item.bbox))
+        item.add_asset("nir", pystac.Asset(str(tmp_path / f"{number}.tif")))
+        catalogue.add_item(item)
+    write_raster(tmp_path / "0.tif", flat(7))
+    catalogue.normalize_and_save(str(tmp_path / "stac"), pystac.CatalogType.SELF_CONTAINED)
+    box = {"bbox": (500_000, 4_099_900, 500_100, 4_100_000), "bbox_crs": 32633}
+    assert first_pixel(tmp_path / "stac" / "catalog.json", "nir", **box) == 7
+
+
+def test_a_page_whose_rest_is_out_of_reach_says_so(tmp_path):
+    item = json.loads(stac_item(tmp_path / "item.json", {"nir": asset(tmp_path, "a.tif", 7)}).read_text())
+    (tmp_path / "page.json").write_text(
+        json.dumps({"type": "FeatureCollection", "features": [item], "numberMatched": 3})
+    )
+    with pytest.warns(ts.TilestreamWarning, match="Only 1 of the 3"):
+        assert first_pixel(tmp_path / "page.json", "nir") == 7

@@ -21,13 +21,15 @@ from tilestream.reading.arrays.cubes import as_rgb_if_plain
 from tilestream.reading.arrays.dataarrays import open_labelled
 from tilestream.reading.arrays.datasets import open_groups
 from tilestream.reading.arrays.reference import mapping_name
+from tilestream.reading.arrays.served import ServedFolder
 from tilestream.reading.files.netcdf import open_netcdf_file
 from tilestream.reading.gdal.open_files import close_when_idle
+from tilestream.reading.gdal.remote import download
 from tilestream.reading.options import Reading
 from tilestream.reading.scene import Scene
 from tilestream.storage.completion import refuse_unfinished
 from tilestream.storage.folder import Folder
-from tilestream.storage.paths import short_name
+from tilestream.storage.paths import is_remote, short_name, within
 
 _AS_STORED: dict[str, Any] = {"mask_and_scale": False, "decode_timedelta": False, "cache": False}
 _DEFAULT_ZERO = "Zarr's fill_value, which is 0 by default"
@@ -71,7 +73,12 @@ def _with_times(opener: Callable[..., Any]) -> Any:
 
 def open_zarr(path: str, reading: Reading) -> Scene:
     """Open a store, or one group or array of it."""
-    name, (root, inner) = short_name(path), _root_of(store := Folder.at(path))
+    store = ServedFolder.of(path) if is_remote(path) and not path.startswith("s3://") else Folder.at(path)
+    name, (root, inner) = short_name(path), _root_of(store)
+    if isinstance(root, ServedFolder):
+        root.consolidate()
+        if not store.exists():
+            download(within(path, ".zgroup"))  # This says what the server answers.
     for folder in {store, root}:
         refuse_unfinished(folder)
     try:
@@ -127,7 +134,7 @@ def _zarr_group(folder: Folder) -> xr.Dataset:
         dataset = xr.Dataset({key: _bare(one, key) for key, one in arrays.items()}, attrs=dict(group.attrs))
     dataset = dataset[[key for key in arrays if key in dataset.variables]]  # A store lists them in no fixed order.
     for variable in dataset.variables.values():
-        variable.encoding["source"] = path
+        variable.encoding["source"] = str(path)
     return dataset.assign({key: _with_fill(one, arrays[str(key)]) for key, one in dataset.items() if one.ndim > 1})
 
 

@@ -13,12 +13,11 @@ from tilestream.reading.arrays import eopf
 from tilestream.reading.arrays.cubes import as_rgb_if_plain
 from tilestream.reading.arrays.dataarrays import open_labelled
 from tilestream.reading.arrays.groups import Groups, rasters_in
-from tilestream.reading.bands import ROLES, Band, named
+from tilestream.reading.bands import ROLES, Band, is_quality, named
 from tilestream.reading.options import Reading
 from tilestream.reading.parts import stack
 from tilestream.reading.scene import Scene
 
-_QUALITY = re.compile(r"scl|.*qa(_.*)?|qa\d*|fmask|aot|wvp|cloud|snow|[sv][az]a|mask|visual.*|.*_(mask|flags?)", re.I)
 _APART = {"pan", "thermal", "thermal2"}
 
 _opened: weakref.WeakKeyDictionary[Scene, tuple[Any, ...]] = weakref.WeakKeyDictionary()
@@ -105,7 +104,9 @@ def _of_sentinel(band: Band) -> Band:
 
 def _set_apart(scene: Scene) -> Scene:
     """Mark quality, thermal and panchromatic bands as `apart` from the spectral ones, as in a product's folder."""
-    apart = [band.role in _APART or bool(_QUALITY.fullmatch(band.name)) for band in scene.bands]
+    apart = [
+        band.role in _APART or is_quality(band.name) or band.name.lower().startswith("visual") for band in scene.bands
+    ]
     if not any(band.role and not aside for band, aside in zip(scene.bands, apart, strict=True)):
         return scene
     return replace(scene, bands=tuple(replace(band, apart=one) for band, one in zip(scene.bands, apart, strict=True)))

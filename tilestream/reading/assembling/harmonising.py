@@ -85,7 +85,6 @@ def _renamed(scene: Scene, names: Sequence[str]) -> Scene:
         raise TilestreamError(
             f"--band-names gives {len(names)} ({listing(names)}), and {scene.name} has {len(main)} bands."
         )
-    renamed = named(
-        [replace(band, role=None, role_from="") for band in scene.bands[: len(names)]], names, "--band-names"
-    )
-    return replace(scene, bands=renamed + scene.bands[len(names) :])
+    places = [n for n, band in enumerate(scene.bands) if len(names) > len(main) or not band.apart]
+    renamed = iter(named([replace(scene.bands[n], role=None, role_from="") for n in places], names, "--band-names"))
+    return replace(scene, bands=tuple(next(renamed) if n in places else one for n, one in enumerate(scene.bands)))

@@ -23,6 +23,8 @@ def as_stated(scene: Scene, reading: Reading) -> Scene:
     source = " and ".join(f"--band-{key}" for key in given)
     for key, values in given.items():
         assert values
+        if len(values) == len(bands) > len(main):  # Those that are set apart keep their own.
+            values = tuple(values[number] for number in main)
         if len(values) not in (1, len(main)):
             raise TilestreamError(f"--band-{key} gives {len(values)} numbers, and {scene.name} has {len(main)} bands.")
         if key == "scale" and not all(values):

@@ -11,7 +11,8 @@ from typing import Any
 
 from affine import Affine
 
-from tilestream.reading.gdal.handles import open_dataset, settings
+from tilestream.reading.gdal.handles import open_dataset
+from tilestream.reading.gdal.settings import settings
 from tilestream.reading.scene import Scene
 
 

@@ -1,10 +1,11 @@
 """One raster file, read through GDAL."""
 
-import time
+import re
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import islice, starmap
 from pathlib import Path
 
 import numpy as np
@@ -15,18 +16,21 @@ from rasterio.io import DatasetReader
 from tilestream.errors import StoppedError, TilestreamError, warn
 from tilestream.geo.grid import Grid
 from tilestream.messages.guesses import guess
-from tilestream.reading.bands import RGB, ROLES, Band, code, named
+from tilestream.reading.bands import RGB, ROLES, Band, code, named, radar_quantity, with_quality_apart
 from tilestream.reading.combined import Stack
 from tilestream.reading.files.provenance import files_of
-from tilestream.reading.gdal.handles import borrowed, new_token, open_dataset, prefetch_sidecars, settings
-from tilestream.reading.gdal.vsi import gdal_name
+from tilestream.reading.gdal import remote, vsi
+from tilestream.reading.gdal.handles import borrowed, new_token, open_dataset, prefetch_sidecars
+from tilestream.reading.gdal.settings import settings
 from tilestream.reading.options import Reading
 from tilestream.reading.scene import Scene
 from tilestream.reading.validity import with_validity, working_dtype
+from tilestream.storage.identity import stored_at
 from tilestream.storage.paths import is_remote, short_name
 from tilestream.tiling.raster import Access, Block, Cost, Layout, Raster, StoredBands
 from tilestream.tiling.window import Shape, Window
 
+MAX_PROBES = 16
 _SEQUENTIAL = {"PNG", "JPEG", "GIF", "BIGGIF", "AAIGrid", "XYZ"}
 _SLOW = {"JP2OpenJPEG", "JP2KAK", "JP2ECW", "WEBP", "GRIB"}
 _COLOURS = {*RGB, "nir", "pan", "coastal"}
@@ -49,17 +53,30 @@ class _File:
     def load(self, method: str, indexes: Sequence[int], window: Window) -> np.ndarray:
         """Call a dataset's `read` or `read_masks`."""
         ranges = (window.top, window.bottom), (window.left, window.right)
-        # GDAL retries a refused request, but not a multi-range one, nor one that is cut off.
-        pauses = [4, 2, 1, 0.5, 0.2] if self.remote else []
-        while True:
+        options = {"GTIFF_DIRECT_IO": "YES"} if self.direct else {}
+        for _ in remote.attempts():
+            suspects: dict[str, list[int]] = {}
             try:
-                with borrowed(self.path, self.token, **{"GTIFF_DIRECT_IO": "YES"} if self.direct else {}) as dataset:
-                    return getattr(dataset, method)(list(indexes), window=ranges)
+                with borrowed(self.path, self.token, **options) as dataset:
+                    try:
+                        return getattr(dataset, method)(list(indexes), window=ranges)
+                    except RasterioError as error:
+                        suspects = _suspects(dataset, self.path, indexes[0], window, error) if self.remote else {}
+                        raise
             except RasterioError as error:
-                if not pauses:
-                    hint = "" if self.remote else ", which may be cut short or damaged"
-                    raise StoppedError(f"Cannot read {window} of {self.path}{hint}: {_cause(error)}") from None
-            time.sleep(pauses.pop())
+                cause = _cause(error)
+            failure = next(filter(None, starmap(remote.diagnose, suspects.items())), None)
+            if failure and failure.status == remote.WHOLE_FILES and self.path.startswith("http"):
+                remote.copy_of(self.path, make=True)
+            elif not self.remote or (failure and failure.final):
+                break
+            for path in suspects:
+                remote.forget(path)
+        if failure:
+            raise StoppedError(f"Cannot read {window} of {self.path}: {failure}")
+        # libtiff gives a row of 4294967295 for any tile.
+        cause = re.sub(r" at (row|scanline) 4294967295(, col \d+)?,?", " in", cause)
+        raise StoppedError(f"Cannot read {window} of {self.path}, which may be cut short or damaged: {cause}")
 
     def bands(self, method: str, indexes: Sequence[int], dtype: str) -> StoredBands:
         load = partial(self.load, method)
@@ -98,7 +115,7 @@ class GdalRaster(Raster):
             levels = [level for level, one in enumerate(dataset.overviews(1)) if one <= factor * 1.01]
         if not levels or "?" in file.path:  # An address with a query cannot take another.
             return None
-        path = f"vrt://{gdal_name(file.path)}?ovr={levels[-1]}"
+        path = f"vrt://{vsi.gdal_name(file.path)}?ovr={levels[-1]}"
         with borrowed(path, token := f"{file.token}/{levels[-1]}") as dataset:
             return GdalRaster(replace(file, path=path, token=token, shape=dataset.shape), self.channels)
 
@@ -111,6 +128,20 @@ class GdalRaster(Raster):
         if self.file.alpha:
             stored, valid = stored[:-1], stored[-1] != 0 if valid is None else valid & (stored[-1] != 0)
         return with_validity(stored, [channel.fills for channel in self.channels], window, valid)
+
+
+def _suspects(dataset: DatasetReader, path: str, band: int, window: Window, error: Exception) -> dict[str, list[int]]:
+    """The remote files that a failed read may have needed, each with the offsets of the blocks that it wanted."""
+    if dataset.driver == "VRT":
+        sources, text = list(filter(is_remote, dataset.files)), f"{error.__cause__} {_cause(error)}"
+        return {source: [] for source in [one for one in sources if short_name(one) in text] or sources[:MAX_PROBES]}
+    if stored_at(path) != path and vsi.gdal_name(stored_at(path)) != path:  # Its offsets are not its archive's.
+        return {path: []}
+    height, width = dataset.block_shapes[0]
+    rows = range(window.top // height, (window.bottom - 1) // height + 1)
+    cols = range(window.left // width, (window.right - 1) // width + 1)
+    offsets = (dataset.get_tag_item(f"BLOCK_OFFSET_{col}_{row}", "TIFF", bidx=band) for row in rows for col in cols)
+    return {path: [int(offset) for offset in islice(offsets, MAX_PROBES) if offset]}
 
 
 def _cause(error: BaseException) -> str:
@@ -140,10 +171,10 @@ def open_file(path: str, reading: Reading, fill: float | None = None, *, swath: 
         indexes = [index for index in dataset.indexes if index != alpha]
         tags, masks = _nodata(dataset, reading)
         # To list a remote file's sidecars would take thirty requests, one after another.
-        (storage, codec), remote = _storage(dataset), is_remote(path) or any(map(is_remote, dataset.files))
-        cost = Cost.REMOTE if remote else Cost.LOW if codec == "ZSTD" else Cost.HIGH if codec else Cost.NONE
+        (storage, codec), served = _storage(dataset), is_remote(path) or any(map(is_remote, dataset.files))
+        cost = Cost.REMOTE if served else Cost.LOW if codec == "ZSTD" else Cost.HIGH if codec else Cost.NONE
         cost, direct = Cost.NONE if storage.access == Access.SEQUENTIAL else cost, swath and Path(path).is_file()
-        file = _File(path, new_token(), dataset.shape, storage, alpha, bool(masks), direct, remote, cost)
+        file = _File(path, new_token(), dataset.shape, storage, alpha, bool(masks), direct, served, cost)
         sources = ["--nodata" if reading.nodata is not None else "" if tag is None else "the file" for tag in tags]
         fill = 0 if fill is None and dataset.tags().get("SPECIAL_VALUE_NODATA") == "0" else fill
         tags = [fill if tag is None else tag for tag in tags]
@@ -286,16 +317,21 @@ def _bands(dataset: DatasetReader, channels: Sequence[_Channel], nodata_from: Se
         for n, one in zip(positions, channels, strict=True)
     ]
     plain = [replace(band, scale_from="the file") if band.scaled else band for band in plain]
+    plain = [_in_unit(band, dataset.units[n] or "") for n, band in zip(positions, plain, strict=True)]
     bands = named(plain, [descriptions[n] for n in positions], "its description")
     bands = tuple(_as_sentinel_2(dataset, n + 1, band) for n, band in zip(positions, bands, strict=True))
     # Writers tag any three byte bands as RGB, so colour tags count only if the descriptions give no role.
     if any(band.role for band in bands):
-        return bands
+        return with_quality_apart(bands)
     roles = [colours[n].name if colours[n].name in _COLOURS else None for n in positions]
     return tuple(
         replace(band, name=band.name or role or "", role=role, role_from="its colour tag" if role else "")
         for band, role in zip(bands, roles, strict=True)
     )
+
+
+def _in_unit(band: Band, unit: str) -> Band:
+    return replace(band, quantity=radar_quantity(unit)) if unit else band
 
 
 def _as_sentinel_2(dataset: DatasetReader, index: int, band: Band) -> Band:

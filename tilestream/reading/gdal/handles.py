@@ -1,6 +1,5 @@
-"""GDAL's open files and settings, shared safely between threads."""
+"""GDAL's open files, shared safely between threads."""
 
-import logging
 import re
 import threading
 import uuid
@@ -11,73 +10,52 @@ from contextlib import contextmanager
 from functools import partial
 
 import rasterio
-from rasterio.env import get_gdal_config
-from rasterio.errors import NotGeoreferencedWarning
+from rasterio.errors import NotGeoreferencedWarning, RasterioError
 from rasterio.io import DatasetReader
-from rasterio.session import DummySession
 
 from tilestream.engine.schedulers import Scheduler
 from tilestream.engine.sweep import Guard
-from tilestream.errors import FILTERS, redact
-from tilestream.reading.gdal import vsi
+from tilestream.errors import FILTERS
+from tilestream.reading.gdal import remote, vsi
 from tilestream.reading.gdal.cache_limit import cache_limit
 from tilestream.reading.gdal.open_files import close_idle, files_kept_open, leave_idle, take_idle
-from tilestream.storage.folder import s3_endpoint
-from tilestream.storage.paths import is_remote
+from tilestream.reading.gdal.settings import logged_warnings, settings
+from tilestream.storage.identity import stored_at
+from tilestream.storage.paths import is_remote, short_name
 
-_SETTINGS = {
-    # dask's threads are the only ones; GDAL's own would take memory that the plan does not count.
-    "GDAL_NUM_THREADS": "1",
-    "VRT_NUM_THREADS": "1",
-    "VRT_SHARED_SOURCE": "0",
-    # The shortcut for whole PNG images does not notice that a file is cut short.
-    "GDAL_PNG_WHOLE_IMAGE_OPTIM": "NO",
-}
-_NETWORK = {
-    # With 16 MB, readers evict the ranges that neighbouring blocks share, and GDAL then refetches megabytes for each.
-    "CPL_VSIL_CURL_CACHE_SIZE": str(48 * 2**20),
-    "GDAL_HTTP_MAX_RETRY": "6",
-    "GDAL_HTTP_RETRY_DELAY": "0.2",
-    "GDAL_HTTP_RETRY_CODES": "429,500,502,503,504",
-    "GDAL_HTTP_CONNECTTIMEOUT": "30",
-    "GDAL_HTTP_LOW_SPEED_TIME": "120",
-    "GDAL_HTTP_LOW_SPEED_LIMIT": "1",
-}
+_UNREAD = re.compile(r"IO error|Read error|Can ?not read|Seek error", re.I)
 _SOUGHT = ("{}", "{}.aux.xml", "{}.aux", "{}.AUX", "{}.msk", "{}.MSK", ".aux", ".AUX", ".xml", ".XML")
 
 _lock = threading.Lock()
 _epochs = [""]
 
 
-@contextmanager
-def settings(path: str, **more: str) -> Iterator[None]:
-    # A local VRT may refer to remote files, and these settings do not harm a local file.
-    defaults = _NETWORK | _remote_settings()
-    if is_remote(path) and not re.match("/vsi(zip|tar)/", path):
-        # Sidecar masks and world files are then asked for by name, with no listing of what may be a vast bucket.
-        defaults["GDAL_DISABLE_READDIR_ON_OPEN"] = "TRUE"
-    unset = {key: value for key, value in defaults.items() if get_gdal_config(key) is None}
-    # GDAL finds credentials by itself. rasterio's default would start a boto3 session for every read.
-    with rasterio.Env(session=DummySession(), **_SETTINGS, **unset, **more):
-        yield
-
-
-def _remote_settings() -> dict[str, str]:
-    for module in ("env", "_env", "_err", "_base", "_io"):
-        logging.getLogger(f"rasterio.{module}").addFilter(_redacted)
-    if not (endpoint := s3_endpoint()):
-        return {}
-    scheme, host = endpoint.rstrip("/").split("://")
-    return {"AWS_S3_ENDPOINT": host, "AWS_HTTPS": "YES" if scheme == "https" else "NO", "AWS_VIRTUAL_HOSTING": "NO"}
-
-
-def _redacted(record: logging.LogRecord) -> bool:
-    """GDAL's warnings quote a URL whole, and rasterio's debugging lines quote its keys."""
-    record.msg, record.args = redact(record.getMessage()), None
-    return "AWS_SECRET_ACCESS_KEY" not in record.msg
-
-
 def open_dataset(path: str) -> DatasetReader:
+    """Call it under `settings`. A remote file is tried again, unless its server refuses it or it is no raster."""
+    if not is_remote(path):
+        return _opened(path)
+    failure = None
+    for attempt, _ in enumerate(remote.attempts()):
+        try:
+            with settings(path), logged_warnings() as heard:
+                dataset = _opened(remote.copy_of(path) or path)
+            # GDAL only warns of a TIFF's tag that was cut off, though that may be its CRS or its nodata.
+            if attempt > 1 or not any(map(_UNREAD.search, heard)):
+                return dataset
+            dataset.close()
+            remote.forget(path)
+        except RasterioError:
+            if not (failure := remote.diagnose(path)) and attempt > 1:
+                raise
+            if failure and failure.status == remote.WHOLE_FILES and path.startswith("http"):
+                return _opened(remote.copy_of(path, make=True) or path)
+            if failure and failure.final:
+                break
+            remote.forget(path)
+    raise remote.RequestError(f"Cannot read {short_name(stored_at(path))}: {failure}", failure)
+
+
+def _opened(path: str) -> DatasetReader:
     with FILTERS, warnings.catch_warnings():
         warnings.simplefilter("ignore", NotGeoreferencedWarning)
         return rasterio.open(vsi.gdal_name(path))
@@ -95,12 +73,6 @@ def prefetch_sidecars(path: str) -> None:
             list(pool.map(look_up, [parts[1] + end.format(parts[2]) for end in _SOUGHT]))
 
 
-def fetch(path: str) -> bytes | None:
-    """A small file's content, local or remote, or None if it cannot be read."""
-    with settings(path):
-        return vsi.read(path)
-
-
 def forget_remote_files() -> None:
     """Clear GDAL's cache of remote files: now in this process, and in others when they next read a new file."""
     _catch_up(uuid.uuid4().hex)
@@ -114,6 +86,7 @@ def _catch_up(epoch: str) -> None:
     with _lock:
         if epoch not in _epochs:
             _epochs[:] = [*_epochs[-64:], epoch]
+            remote.COPIES.clear()
             with settings(""):  # GDAL fixes the size of that cache on first use.
                 vsi.forget()
 

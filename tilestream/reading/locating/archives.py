@@ -12,8 +12,8 @@ from typing import IO
 
 from tilestream.engine.plan import format_bytes
 from tilestream.errors import TilestreamError
-from tilestream.reading.gdal import vsi
-from tilestream.reading.gdal.handles import settings
+from tilestream.reading.gdal import remote, vsi
+from tilestream.reading.gdal.settings import settings
 from tilestream.reading.scene import Scene
 from tilestream.storage.folder import Folder
 from tilestream.storage.paths import is_remote, is_system_file, plain_path, short_name, system_path
@@ -66,13 +66,25 @@ def open_archive(path: str, scratch: str | None) -> Archive:
             f"Cannot unpack {short_name(path)}: {cause}. It may be cut short: download it again."
         ) from None
     root = f"/vsi{'zip' if _is_zip(path) else 'tar'}/{{{vsi.gdal_name(path)}}}"
-    with settings(root):
-        files = [f"{root}/{name}" for name in vsi.walk(root) if _is_plain(name)]
+    files = [f"{root}/{name}" for name in _names(path, root) if _is_plain(name)]
     if not files:
         raise TilestreamError(
             f"{short_name(path)} is empty, or cannot be read as an archive. Download it, and unpack it."
         )
     return Archive(path, root, files)
+
+
+def _names(path: str, root: str) -> list[str]:
+    failure = None
+    for attempt, _ in enumerate(remote.attempts()):
+        with settings(root):
+            names = vsi.walk(root)
+        if names or not is_remote(path) or (not (failure := remote.diagnose(path)) and attempt):
+            return names
+        if failure and failure.final:
+            break
+        remote.forget(path)
+    raise remote.RequestError(f"Cannot read {short_name(path)}: {failure}", failure)
 
 
 def _room(path: str) -> int:

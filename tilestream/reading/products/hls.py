@@ -26,9 +26,9 @@ def find(delivery: Delivery) -> Iterator[Product]:
         paths = {code(file.parts["band"]) or file.parts["band"].upper(): file.path for file in files}
         bands = bands_of(ROLES["OLI" if kind.upper() == "L30" else "MSI"], paths, -9999, f"HLS {kind}")
         members = [Member(paths[one.name], one if one.apart else reflectance(one, 1e-4, 0, SPECIFIED)) for one in bands]
-        quality = Quality(paths["FMASK"], "Fmask", _fmask) if "FMASK" in paths else None
+        quality = Quality(paths["FMASK"], "Fmask", fmask) if "FMASK" in paths else None
         yield Product(name, f"HLS {kind}", members, list(paths.values()), quality)
 
 
-def _fmask(flags: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def fmask(flags: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return flags[0] & 0b1110 != 0, flags[0] != 255  # cloud, next to cloud, shadow

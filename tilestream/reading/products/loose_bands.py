@@ -6,25 +6,26 @@ from dataclasses import replace
 from tilestream.messages.guesses import guess
 from tilestream.reading.bands import sensor_of
 from tilestream.reading.options import Reading
-from tilestream.reading.products import catalogue, stac
+from tilestream.reading.products import catalogue
 from tilestream.reading.products.boa_offset import is_too_low
 from tilestream.reading.products.clouds import clear_in
 from tilestream.reading.products.product import Product
+from tilestream.reading.products.stac_bands import QUALITY
 from tilestream.reading.scene import Scene
 from tilestream.storage.paths import is_remote, short_name
 
 
 def single_bands(products: Sequence[Product]) -> dict[str, Product]:
-    """Each file that holds a band, as a product of its own."""
+    """Each file that holds bands, as a product of its own."""
     return {
-        one.path: replace(
+        path: replace(
             product,
-            name=short_name(one.path),
-            members=[replace(one, band=replace(one.band, apart=False))],
+            name=short_name(path),
+            members=[replace(one, band=replace(one.band, apart=False)) for one in product.members if one.path == path],
             quality=None,
         )
         for product in products
-        for one in product.members
+        for path in {one.path for one in product.members}
     }
 
 
@@ -50,7 +51,7 @@ def warn_of_lost_offset(scene: Scene, reading: Reading) -> None:
 
 def with_clouds(scene: Scene) -> Scene:
     """Add a cloud mask to a scene that has a quality band."""
-    known = (n for n, band in enumerate(scene.bands) if band.apart and band.name.lower() in stac.QUALITY)
+    known = (n for n, band in enumerate(scene.bands) if band.apart and band.name.lower() in QUALITY.keys() - {"udm2"})
     if scene.clear or (number := next(known, None)) is None:
         return scene
-    return replace(scene, clear=clear_in(scene.raster.pick([number]), stac.QUALITY[scene.bands[number].name.lower()]))
+    return replace(scene, clear=clear_in(scene.raster.pick([number]), QUALITY[scene.bands[number].name.lower()]))

@@ -1,7 +1,7 @@
 """Opening a described product as a scene."""
 
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import cache, cached_property, partial
 
@@ -10,7 +10,7 @@ import numpy as np
 from tilestream.errors import TilestreamError
 from tilestream.geo.grid import Grid
 from tilestream.messages.guesses import guess
-from tilestream.reading.bands import Band
+from tilestream.reading.bands import RADAR, Band
 from tilestream.reading.combined import OptionalBands, Stack, aligned
 from tilestream.reading.empty_bands import empty_bands
 from tilestream.reading.files.rasters import open_file
@@ -18,6 +18,7 @@ from tilestream.reading.options import Reading
 from tilestream.reading.products import boa_offset
 from tilestream.reading.products.clouds import clear_in
 from tilestream.reading.products.product import Member, Product, Quality
+from tilestream.reading.products.saturation import Unsaturated
 from tilestream.reading.scene import Scene
 from tilestream.tiling.raster import Access, Block, Layout, Raster
 from tilestream.tiling.window import Shape, Window
@@ -28,6 +29,7 @@ Opened = Scene | TilestreamError
 
 def open_product(product: Product, reading: Reading) -> Scene:
     opener = cache(partial(_open, reading=reading, swath=bool(product.place)))
+    product = _as_found(product, opener(product.members[0].path, product.members[0].band.nodata))
     members = [each for one in product.members for each in _all_bands(product, one, opener(one.path, one.band.nodata))]
     files = [opener(one.path, one.band.nodata) for one in members]
     checked = boa_offset.checked(members, [file.raster if isinstance(file, Scene) else None for file in files])
@@ -40,6 +42,8 @@ def open_product(product: Product, reading: Reading) -> Scene:
     marks = _marks(quality, flags, grid, reading) if quality and flags else None
     if product.dark_zeros and reading.nodata is None:
         parts = [_with_dark_zeros(part, scenes, marks) for part in parts]
+    if reading.nodata is None:
+        parts = [_unsaturated(part, one, opener) for part, one in zip(parts, members, strict=True)]
     bands = [part.bands[0] if isinstance(part, Scene) else one.band for part, one in zip(parts, members, strict=True)]
     if quality and isinstance(flags, Scene) and len(flags.bands) == 1:
         parts.append(flags)
@@ -59,7 +63,7 @@ def open_product(product: Product, reading: Reading) -> Scene:
     )
     if reading.mask_clouds:
         if not quality or not scene.clear:
-            known = "QA_PIXEL, BQA, SCL, MSK_CLASSI_B00 or Fmask"
+            known = "QA_PIXEL, BQA, SCL, MSK_CLASSI_B00, Fmask or udm2"
             raise TilestreamError(f"--mask-clouds needs a quality band ({known}), and {scene.name} has none.")
         scene = scene.where(scene.clear, f"clouds in {quality.name}")
     return product.place(scene) if product.place else scene
@@ -70,6 +74,31 @@ def _open(path: str, fill: float | None, reading: Reading, swath: bool = False) 
         return open_file(path, reading, fill, swath=swath)
     except TilestreamError as error:
         return error
+
+
+def _as_found(product: Product, file: Opened) -> Product:
+    """A file that has kept a product's name may have lost or gained bands."""
+    if not product.band_count or isinstance(file, TilestreamError) or len(file.bands) == product.band_count:
+        return product
+    first = product.members[0]
+    band = replace(first.band, name="band", role=None, role_from="")
+    if len({one.band.scale for one in product.members}) > 1:
+        band = replace(band, scale=1.0, scale_from="", quantity="")
+    guess(
+        f"{file.name} has {len(file.bands)} bands where its name implies {product.band_count}, so only its own "
+        "descriptions name them. Settle it with --band-names."
+    )
+    return replace(product, members=[replace(first, band=band)])
+
+
+def _unsaturated(part: Opened, member: Member, opener: Callable[[str, float | None], Opened]) -> Opened:
+    if isinstance(part, TilestreamError) or not member.saturates or part.raster.dtype.kind != "u":
+        return part
+    path, bit = member.saturation or (None, 0)
+    flags = opener(path, None) if path else None
+    usable = isinstance(flags, Scene) and flags.raster.dtype.kind in "iu"
+    marks = OptionalBands(_onto(flags, part.grid)) if flags and usable else None
+    return replace(part, raster=Unsaturated(part.raster, part.bands[0].nodata or 0, marks, bit))
 
 
 def _all_bands(product: Product, member: Member, file: Opened) -> list[Member]:
@@ -91,14 +120,15 @@ def _band(product: Product, member: Member, file: Opened, reading: Reading) -> O
         return TilestreamError(f"{file.name} lacks the band {member.band.name} that {product.name} lists in it.")
     own, band, floats = file.bands[member.position], member.band, file.raster.dtype.kind == "f"
     band, caveat = replace(band, nodata=own.nodata, nodata_from=own.nodata_from or band.nodata_from), member.caveat
-    if own.scaled and not member.binding:
+    if own.scaled and not member.binding and (floats or not member.calibrated):
         caveat = (
             "has files that state a scale and no offset, which is believed" if band.offset and not own.offset else ""
         )
         band = replace(band, scale=own.scale, offset=own.offset, scale_from=own.scale_from)
-    elif floats and not member.binding:
+    elif floats and band.scaled and not member.binding:
         caveat = "holds floats, which are taken to have their scale and offset applied" if band.offset else ""
         band = replace(band, scale=1.0, offset=0.0, scale_from="", quantity="")
+    band = replace(band, quantity=own.quantity) if own.quantity and band.role in RADAR else band
     if caveat and reading.band_offset is None:
         guess(f"{product.name} {caveat}. Settle it with --band-scale and --band-offset.")
     return replace(file, raster=file.raster.pick([member.position]), bands=(band,), palette=None)

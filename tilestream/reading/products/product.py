@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from tilestream.errors import redact
 from tilestream.reading.bands import Band
-from tilestream.reading.gdal.handles import fetch
+from tilestream.reading.gdal.remote import fetch
 from tilestream.reading.products.clouds import Decoder
 from tilestream.reading.scene import Scene
 from tilestream.storage.paths import beside, is_remote, plain_path, short_name
@@ -30,6 +30,18 @@ class Member:
     """Whether its scale was stated for this exact file, and so overrides the file's own."""
     unsure: bool = False
     """Whether the pixels should be checked for Sentinel-2's BOA offset."""
+    listed: bool = False
+    """Whether its offset is what the product's metadata lists, which no version number overrules."""
+    calibrated: bool = False
+    """Whether its scale is known to give reflectance. A file or a STAC item may state one that gives radiance."""
+    level_1: bool = False
+    """Whether its scale does not yet allow for the height of the sun."""
+    irradiance: float | None = None
+    """The sun's, in this band, in W/m²/µm."""
+    saturates: bool = False
+    """Whether the highest value of its type marks a saturated detector."""
+    saturation: tuple[str, int] | None = None
+    """A file of flags, and the bit that marks this band as saturated."""
 
 
 class Quality(NamedTuple):
@@ -51,6 +63,8 @@ class Product:
     """Its date and level, if an overpass may come as several overlapping products."""
     dark_zeros: bool = False
     """Whether very dark ground may be stored as 0, which is also its nodata."""
+    band_count: int | None = None
+    """How many bands its one file should have. If it has not, the file's own names are used."""
     place: Callable[[Scene], Scene] | None = None
     """For a swath, the function that georeferences it."""
 

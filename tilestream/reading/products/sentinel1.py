@@ -13,7 +13,8 @@ from tilestream.messages.guesses import guess
 from tilestream.reading.bands import RADAR, Band
 from tilestream.reading.combined import Stack
 from tilestream.reading.files.rasters import control_points
-from tilestream.reading.products.product import SPECIFIED, Delivery, Member, Product, grouped
+from tilestream.reading.products.border_noise import InsideBorder
+from tilestream.reading.products.product import SPECIFIED, Delivery, Member, Named, Product, grouped
 from tilestream.reading.products.swaths import Swath, spread
 from tilestream.reading.scene import Scene
 from tilestream.reading.warping import Warped
@@ -47,7 +48,7 @@ def find(delivery: Delivery) -> Iterator[Product]:
             members,
             [file.path for file in files],
             metadata=[document[0] for document in (annotation, *tables.values()) if document],
-            place=partial(_on_the_map, files[0].path, annotation, tables),
+            place=partial(_on_the_map, files[0].path, annotation, tables, _has_border_noise(delivery, files[0])),
         )
 
 
@@ -57,7 +58,27 @@ def _document(delivery: Delivery, path: str, folder: str, stem: str) -> Document
     )
 
 
-def _on_the_map(path: str, annotation: Document | None, tables: Mapping[str, Document | None], scene: Scene) -> Scene:
+def _has_border_noise(delivery: Delivery, file: Named) -> bool:
+    """Processor version 2.90, of 13 March 2018, set the borders to 0. Without a manifest the date decides."""
+    texts = (text for up in (1, 0) for _, text in delivery.texts(file.path, ["manifest.safe"], up))
+    if version := re.search(r'name="Sentinel-1 IPF"\s+version="(\d+\.\d+)', next(texts, "")):
+        return float(version[1]) < 2.9
+    day = re.findall(r"[-_](20\d{6})t\d{6}", redact(file.path), re.I)
+    return bool(day) and day[-1] < "20180313"
+
+
+def _without_border_noise(scene: Scene) -> Scene:
+    """Cross-polarised water can be as dark as the noise, so it is found in the co-polarised band."""
+    number = next((n for n, band in enumerate(scene.bands) if band.role in ("vv", "hh")), None)
+    if number is None:
+        guess(f"{scene.name} may have noise along its borders, which looks like water. Give its VV or HH file too.")
+        return scene
+    return scene.where(InsideBorder(scene.raster.pick([number])), "border noise")
+
+
+def _on_the_map(
+    path: str, annotation: Document | None, tables: Mapping[str, Document | None], noisy: bool, scene: Scene
+) -> Scene:
     if not scene.grid.transform.is_identity:  # It is already georeferenced, and only its name is the product's.
         return replace(scene, bands=tuple(replace(band, quantity="") for band in scene.bands))
     notes = _parsed(annotation) if annotation else ElementTree.Element("none")
@@ -67,6 +88,7 @@ def _on_the_map(path: str, annotation: Document | None, tables: Mapping[str, Doc
     listed = [[float(point.findtext(key, "nan")) for key in keys] for point in notes.iter("geolocationGridPoint")]
     points = control_points(path)
     points = points if len(points) else np.reshape(listed, (-1, 4)) * [*shrunk, 1, 1]
+    scene = _without_border_noise(scene) if noisy else scene
     scene = _calibrated(scene, [tables.get(band.name) for band in scene.bands], (shrunk[0], shrunk[1]))
     if len(points) < 3:
         warn(f"{scene.name} has no control points, in its files or in an annotation, so it is not put on the map.")

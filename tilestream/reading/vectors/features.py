@@ -13,13 +13,15 @@ from rasterio.crs import CRS
 
 from tilestream.errors import TilestreamError, listing
 from tilestream.geo.grid import Bounds
-from tilestream.reading.gdal.handles import fetch
+from tilestream.reading.gdal import remote
 from tilestream.reading.vectors.fields import fields_of, free_names, storable
+from tilestream.reading.vectors.spherical import straightened
 from tilestream.storage.folder import Folder
 from tilestream.storage.integrity import check_rows
-from tilestream.storage.paths import is_remote, local_path, short_name, system_path
+from tilestream.storage.paths import is_remote, local_path, short_name, system_path, within
 
 SHAPEFILE_PARTS = (".shx", ".dbf", ".prj", ".cpg")
+MAX_PARTS = 100_000
 BATCH_FEATURES = 8192
 _TYPES = ("Point", "LineString", "LineString", "Polygon", "MultiPoint", "MultiLineString", "MultiPolygon", "Unknown")
 """Indexed by shapely's type id."""
@@ -127,6 +129,8 @@ class Geometries:
             geometries = shapely.from_wkb(table.read([column])[column].to_numpy())
         except (OSError, ValueError, KeyError, TypeError) as error:
             raise TilestreamError(f"Cannot read {short_name(path)} as GeoParquet in WKB: {error!r}") from None
+        if about["columns"][column].get("edges", "planar") != "planar":
+            geometries = np.frompyfunc(straightened, 1, 1)(geometries)
         crs = about["columns"][column].get("crs", "OGC:CRS84")
         return cls(short_name(path), geometries, crs and CRS.from_user_input(json.dumps(crs).strip('"')), path)
 
@@ -186,11 +190,18 @@ def local_copy(path: str, scratch: Folder) -> str:
     if not is_remote(path):
         return path if path.startswith("/vsi") else system_path(local_path(path))
     name = Path(short_name(path))
-    for suffix in (name.suffix, *SHAPEFILE_PARTS * (name.suffix == ".shp")):
-        if content := fetch(path.replace(name.name, name.stem + suffix)):
+    try:
+        scratch.put(name.name, remote.download(path))
+    except remote.RequestError:
+        parts = None if path.startswith("http") else remote.names_under(path.rstrip("/"), True, MAX_PARTS)
+        if not parts:
+            raise
+        for part in parts:  # GeoParquet may be a folder of files.
+            if not part.endswith("/") and ".." not in re.split(r"[/\\]", part):
+                scratch.put(f"{name.name}/{part}", remote.download(within(path, part)))
+    for suffix in SHAPEFILE_PARTS * (name.suffix == ".shp"):
+        if content := remote.fetch(path.replace(name.name, name.stem + suffix)):
             scratch.put(name.stem + suffix, content)
-        elif suffix == name.suffix:
-            raise TilestreamError(f"Cannot fetch {path}. Check the address, or download the file.")
     return (scratch / name.name).location
 
 

@@ -15,7 +15,7 @@ from tilestream.reading import delimited
 from tilestream.reading.bands import Band
 from tilestream.reading.combined import Stack
 from tilestream.reading.gdal import vsi
-from tilestream.reading.gdal.handles import settings
+from tilestream.reading.gdal.settings import settings
 from tilestream.reading.scene import Scene
 from tilestream.reading.vectors.features import (
     SHAPEFILE_PARTS,
