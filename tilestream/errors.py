@@ -21,7 +21,19 @@ FILTERS = threading.RLock()
 They are process-wide, and two threads that each restore them would leave every later warning ignored.
 """
 SWITCHES = frozenset(
-    {"overwrite", "refresh", "report", "partitioned", "mask_clouds", "keep_clouds", "polygons", "crop", "match"}
+    {
+        "overwrite",
+        "refresh",
+        "report",
+        "partitioned",
+        "mask_clouds",
+        "keep_clouds",
+        "polygons",
+        "points",
+        "by_date",
+        "crop",
+        "match",
+    }
 )
 """The flags in messages that take no value."""
 WORDS = frozenset(

@@ -16,7 +16,7 @@ def read(tmp_path, text, encoding="utf-8"):
     [
         ('name,x,n\n"Müller, J",1234.5,3\n007,-2.25,\n', "utf-8"),
         ('Survey, 2020,,\r\n,,\r\nname,x,n,\r\n"Müller, J","1,234.5",3,\r\n007,-2.25,NA,\r\n,,,\r\n', "utf-8-sig"),
-        ("sep=;\nname;x;n\nMüller, J;1.234,5;3\n007;\u22122,25\nSource: our own survey\n", "utf-8"),
+        ("sep=;\nname;x;n\n;[m];-\nMüller, J;1.234,5;3\n007;\u22122,25\nSource: our own survey\n", "utf-8"),
         ("# plots\rname\t x \tn\rMüller, J\t1\u00a0234,5\t3\r007\t-2,25\t#N/A", "utf-16"),
     ],
 )

@@ -33,7 +33,10 @@ WRITERS = {
     "zarr": running("out.zarr", vectors="geojson,parquet"),
     "partitioned": running("out.zarr", vectors=(), partitioned=True, zarr_format=3, report=False),
     "geotiff": running("out.tif", vectors=(), report=False),
-    **{suffix: exporting(f"out.{suffix}") for suffix in ("tif", "png", "csv", "geojson", "parquet")},
+    **{
+        suffix: exporting(f"out.{suffix}")
+        for suffix in ("tif", "png", "csv", "geojson", "parquet", "gpkg", "shp", "fgb")
+    },
 }
 
 

@@ -7,9 +7,10 @@ import click
 from tilestream.cli.flags import flags, naming_flags, typed
 from tilestream.engine.resources import Running
 from tilestream.exporting.export import export
+from tilestream.exporting.options import Exporting
 
 
-@click.command("export", params=flags(Running, only=("memory",)))
+@click.command("export", params=[*flags(Exporting), *flags(Running, only=("memory",))])
 @click.argument("result", metavar="OUT.zarr/NAME")
 @click.argument("file")
 @click.option("--overwrite", is_flag=True, help="Replace FILE if it exists.")
@@ -18,7 +19,7 @@ def command(result: str, file: str, overwrite: bool, quiet: bool, **values: Any)
     """Write an array or a table of a result in the format of FILE's suffix.
 
     An array becomes .tif, a Cloud-Optimised GeoTIFF with colours and overviews, or .png, a quick look. A table becomes
-    .csv, .geojson or .parquet.
+    .csv, .geojson, .parquet, .gpkg, .shp or .fgb.
     """
     with naming_flags():
         export(result, file, overwrite=overwrite, progress=not quiet, **typed(values))

@@ -56,6 +56,13 @@ class PipelineKeywords(RunKeywords, total=False):
     output: str | os.PathLike[str] | None
 
 
+class ExportKeywords(RunningKeywords, total=False):
+    crs: Any
+    simplify: float | str
+    points: bool
+    fields: Words
+
+
 class EvaluateKeywords(RunningKeywords, total=False):
     kind: Literal["classes", "clusters", "objects", "edges"] | None
     tolerance: float | str | None

@@ -22,6 +22,8 @@ from tilestream.pipeline.schedule import Schedule
 from tilestream.reading.fingerprint import fingerprint
 from tilestream.reading.gdal.handles import reading_within
 from tilestream.reading.legend import Legend
+from tilestream.reading.scene import Scene
+from tilestream.reading.series import as_dated_scene
 from tilestream.reading.sources import as_scene, warn_of_collar
 from tilestream.report.previews import Overlay, Previews, encode
 from tilestream.report.thumbnails import Thumbnail, scene_thumbnails, with_thumbnails
@@ -38,6 +40,7 @@ from tilestream.writing import store
 from tilestream.writing.destination import Destination, locate
 from tilestream.writing.overviews import Pyramid, factors, with_overviews
 from tilestream.writing.readback import INPUTS, Stored
+from tilestream.writing.vectors import check_geojson
 
 
 def dry_run_plan(request: Request) -> dict[str, Any]:
@@ -69,7 +72,15 @@ def execute(request: Request, resources: Resources | None = None) -> dict[str, A
 def _schedule(request: Request) -> Schedule:
     if request.source is None:
         raise TilestreamError("Name the scene to read.")
-    return Schedule.of(request.stages, as_scene(request.source, request.options), request.options.report)
+    return Schedule.of(request.stages, scene_of(request), request.options.report)
+
+
+def scene_of(request: Request) -> Scene:
+    """The source as a scene, which may hold a series of dates if every step can take one."""
+    steps = list(map(step_of, request.stages))
+    if not all(step.takes_dates for step in steps):
+        return as_scene(request.source, request.options)
+    return as_dated_scene(request.source, request.options, any(getattr(step, "by_date", False) for step in steps))
 
 
 def _figures(plan: Plan) -> dict[str, Any]:
@@ -105,6 +116,8 @@ class Run:
         return [fingerprint(scene) for scene in self.schedule.read]
 
     def check(self) -> None:
+        if "geojson" in self.options.vectors and self.schedule.tables:
+            check_geojson(self.schedule.scene.grid.crs)
         self.destination.check(
             [origin for scene in self.schedule.read for origin in scene.origins], self.finisher.suffixes()
         )

@@ -146,4 +146,5 @@ class Finisher:
             "tables": rows,
             "summary": dict(findings.summary),
             "model": findings.model.document(),
+            "legends": findings.model.legends(layers),
         }

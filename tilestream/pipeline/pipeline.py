@@ -12,12 +12,11 @@ from tilestream.options.keywords import PipelineKeywords, RunKeywords
 from tilestream.options.signatures import accepts
 from tilestream.pipeline.batch import Batch, run_batch
 from tilestream.pipeline.config import read_config
-from tilestream.pipeline.execution import dry_run_plan, execute
+from tilestream.pipeline.execution import dry_run_plan, execute, scene_of
 from tilestream.pipeline.options import RunOptions
 from tilestream.pipeline.request import Request
 from tilestream.pipeline.schedule import check_names
 from tilestream.reading.options import BandChoice
-from tilestream.reading.sources import as_scene
 from tilestream.steps.shared.base import Model, Step
 
 if TYPE_CHECKING:
@@ -62,7 +61,7 @@ class Pipeline:
         request, labels = self._request.updated(source, output, **options), None
         with noting_guesses():
             if hasattr(request.source, "dims"):  # A result cannot store all xarray coordinates.
-                labels = as_scene(request.source, request.options).labels
+                labels = scene_of(request).labels
             return opened(execute(request)["output"], masked, labels)
 
     @accepts(BandChoice, RunOptions)

@@ -20,8 +20,8 @@ from tilestream.reading.lazy import open_scene, pixel_numbers
 from tilestream.reading.sources import as_scene
 from tilestream.report import views
 from tilestream.steps.shared.base import Model, parse_model
-from tilestream.steps.shared.layers import ENTRY, TABLES, Layers
-from tilestream.storage.completion import finished_record
+from tilestream.steps.shared.layers import TABLES, Layers
+from tilestream.storage.completion import ENTRY, finished_record
 from tilestream.storage.folder import Folder
 from tilestream.writing.cog import RECORD_TAG, read_tag
 from tilestream.writing.destination import locate, sidecar

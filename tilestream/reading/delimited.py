@@ -34,6 +34,8 @@ _NUMBERS = {
     for mark, groups in (".,", ",.")
 }
 """By decimal mark. The other mark, a space or an apostrophe may separate thousands."""
+_UNIT = re.compile(r"[(\[].*[)\]]|-?|°[NE]?|%|[ckm]?m|ft|utc|deg(rees?)?(_(north|east))?", re.I)
+"""A row of such cells beneath the header gives the units."""
 _PLAIN = str.maketrans("\u2212\u00a0\u202f\u2009\u2019", "-   '")
 
 
@@ -120,6 +122,7 @@ def read_sheet(path: str, name: str, expected: Collection[str] = ()) -> Sheet:
     delimiter = max(headers, key=lambda one: headers[one][0])
     (_, header), *rows = islice(_rows(text, delimiter, name), headers[delimiter][1], None)
     rows = [(line, cells) for line, cells in rows if cells != header and not _is_note(cells, header)]
+    rows = rows[1:] if len(rows) > 1 and all(map(_UNIT.fullmatch, rows[0][1])) else rows
     for line, cells in rows:
         if any(cells[len(header) :]):
             advice = " With decimal commas, save it with semicolons between the columns." * (delimiter == ",")
@@ -179,7 +182,9 @@ def _header(rows: Sequence[tuple[int, list[str]]], expected: Collection[str]) ->
 def _is_note(cells: Sequence[str], header: Sequence[str]) -> bool:
     """Whether a row is a comment, or a line of prose such as a source beneath the table."""
     return (
-        len(header) > 1 and not any(cells[1:]) and (cells[0].startswith("#") or (len(cells) == 1 and " " in cells[0]))
+        len(header) > 1
+        and not any(cells[1:])
+        and (cells[0].startswith(("#", "```")) or (len(cells) == 1 and " " in cells[0]))
     )
 
 

@@ -60,13 +60,14 @@ def stack(scenes: Sequence[Scene], name: str) -> Scene:
     bands = tuple(chain.from_iterable(scene.bands for scene in scenes))
     whole = joined(scenes, name, f"{len(scenes)} {scenes[0].form} files")
     clear = next((aligned(scene.clear, scene.grid, grid) for scene in scenes if scene.clear), None)
-    return replace(whole, raster=raster, grid=grid, bands=bands, palette=None, clear=clear)
+    return replace(whole, raster=raster, grid=grid, bands=bands, palette=None, clear=clear, legend=None)
 
 
 def joined(scenes: Sequence[Scene], name: str, form: str) -> Scene:
     origins = tuple(chain.from_iterable(scene.origins for scene in scenes))
     masks = tuple(dict.fromkeys(chain.from_iterable(scene.masks for scene in scenes)))
-    return replace(scenes[0], name=name, form=form, origins=origins, masks=masks)
+    legend = scenes[0].legend if all(scene.legend == scenes[0].legend for scene in scenes) else None
+    return replace(scenes[0], name=name, form=form, origins=origins, masks=masks, legend=legend)
 
 
 def mismatch(first: Scene, other: Scene, reason: str, advice: str = "Run them apart.") -> TilestreamError:

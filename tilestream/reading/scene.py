@@ -62,6 +62,8 @@ class Scene:
     """The day on which it was taken, as 2024-06-30, if that is known."""
     parts: Sequence[Scene] = field(default=(), repr=False)
     """What a mosaic is made of, each on its own grid."""
+    series: Sequence[Scene] = field(default=(), repr=False)
+    """For a step that takes several dates: a scene for each, of which this is the first."""
 
     def has(self, *roles: str) -> bool:
         own = {band.role for band in self.bands}

@@ -11,6 +11,8 @@ WORK = ".tilestream"
 """The folder in a store that holds an unfinished run's state."""
 MARKS = (".zattrs", "zarr.json")
 """The root's attributes in Zarr formats 2 and 3. They hold the record, and are written last."""
+ENTRY = "tilestream_entry"
+"""The key in an array's encoding for its part of a record, from which it gets its colours. Arithmetic drops it."""
 Record = dict[str, Any]
 
 

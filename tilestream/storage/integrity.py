@@ -1,6 +1,7 @@
 """Reading a file back to verify it. On a full disk, GDAL can leave a truncated file and report no error."""
 
 import sqlite3
+import struct
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
@@ -57,18 +58,19 @@ def _in_geopackage(path: Path, layer: str) -> int:
             raise DamageError(path.name, f"it has {size:,} bytes of {needed:,}")
         if not one("SELECT count(*) FROM gpkg_contents WHERE table_name = ?", layer):
             raise DamageError(path.name, f"it does not list {layer}")
-        rows = one(f"SELECT count(*) FROM {_quoted(layer)}")
+        rows = one(f"SELECT count(*) FROM {quoted(layer)}")
         query = "SELECT column_name FROM gpkg_geometry_columns WHERE table_name = ?"
         for (column,) in database.execute(query, [layer]).fetchall():
-            indexed = one(f"SELECT count(*) FROM {_quoted(f'rtree_{layer}_{column}_rowid')}")
+            indexed = one(f"SELECT count(*) FROM {quoted(f'rtree_{layer}_{column}_rowid')}")
             # The fourth byte of a geometry is below 16 unless it is empty. Empty ones are not indexed.
-            drawn = f"SELECT count(*) FROM {_quoted(layer)} WHERE substr({_quoted(column)}, 4, 1) < x'10'"
+            drawn = f"SELECT count(*) FROM {quoted(layer)} WHERE substr({quoted(column)}, 4, 1) < x'10'"
             if indexed < rows and indexed < one(drawn):
                 raise DamageError(path.name, f"the spatial index of {layer} has {indexed:,} rows of {rows:,}")
         return rows
 
 
-def _quoted(name: str) -> str:
+def quoted(name: str) -> str:
+    """A name as an identifier in SQL."""
     return '"{}"'.format(name.replace('"', '""'))
 
 
@@ -99,4 +101,41 @@ def _in_csv(path: Path, _: str) -> int:
     return lines - 1
 
 
-_COUNTERS = {".gpkg": _in_geopackage, ".geojson": _in_geojson, ".parquet": _in_parquet, ".csv": _in_csv}
+def _in_flatgeobuf(path: Path, _: str) -> int:
+    """Every feature is read, since the header's count says nothing of the rest."""
+    import pyogrio
+
+    with pyogrio.open_arrow(path, batch_size=8192, use_pyarrow=True) as (_, reader):
+        return sum(map(len, reader))
+
+
+def _in_shapefile(path: Path, _: str) -> int:
+    """Each of its files must be as long as its header says, and they must agree on the number of rows."""
+    files, heads = (path, path.with_suffix(".shx"), path.with_suffix(".dbf")), []
+    for file in files:
+        with file.open("rb") as stream:
+            heads.append(stream.read(28))
+    rows, start, width = struct.unpack_from("<IHH", heads[2], 4)
+    sizes = [2 * int.from_bytes(head[24:]) for head in heads[:2]] + [start + rows * width + 1]
+    for file, needed in zip(files, sizes, strict=True):
+        if (size := file.stat().st_size) != needed:
+            raise DamageError(path.name, f"{file.name} has {size:,} bytes of {needed:,}")
+    with files[1].open("rb") as index:
+        index.seek(-8, 2)
+        end = 2 * sum(struct.unpack(">II", index.read())) + 8 if rows else 100
+    if sizes[1] != 100 + 8 * rows or end != sizes[0]:
+        raise DamageError(path.name, "its files do not hold the same rows")
+    for suffix, ending in ((".cpg", b"UTF-8"), (".prj", b"]")):
+        if (file := path.with_suffix(suffix)).exists() and not file.read_bytes().rstrip().endswith(ending):
+            raise DamageError(path.name, f"{file.name} is cut short")
+    return rows
+
+
+_COUNTERS = {
+    ".shp": _in_shapefile,
+    ".fgb": _in_flatgeobuf,
+    ".gpkg": _in_geopackage,
+    ".geojson": _in_geojson,
+    ".parquet": _in_parquet,
+    ".csv": _in_csv,
+}

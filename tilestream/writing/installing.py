@@ -17,12 +17,29 @@ _GDAL = (".aux.xml", ".ovr", ".ovr.aux.xml", ".msk", ".msk.aux.xml", ".msk.ovr",
 _COMPANIONS = dict.fromkeys((*GEOTIFFS, ".png", ".vrt"), (*_GDAL, ".OVR", ".MSK", ".AUX")) | {
     ".gpkg": ("-wal", "-shm", "-journal", ".aux.xml")
 }
+_SHAPEFILE = (".shx", ".dbf", ".prj", ".cpg")
+"""These replace a shapefile's suffix. So do those of the indexes that other programs add, which would be stale."""
+_SHAPEFILE_EXTRAS = (".qix", ".sbn", ".sbx", ".qpj", ".shp.xml")
 Move = tuple[Path, Path]
 
 
 def with_companions(files: Iterable[Folder]) -> list[Folder]:
     """Each file, with the sidecars that GDAL or SQLite would treat as part of it."""
-    return [Folder(one.url + end) for one in files for end in ("", *_COMPANIONS.get(Path(one.name).suffix.lower(), ()))]
+    found = []
+    for one in files:
+        found += [Folder(one.url + end) for end in ("", *_COMPANIONS.get(Path(one.name).suffix.lower(), ()))]
+        if one.name.lower().endswith(".shp"):
+            ends = (*_SHAPEFILE, *_SHAPEFILE_EXTRAS)
+            found += [Folder(one.url[:-4] + spelled) for end in ends for spelled in (end, end.upper())]
+    return found
+
+
+def _written(target: Folder, draft: Path) -> list[tuple[Path, Folder]]:
+    """The sidecars that a draft has, and then the draft itself, each with its target."""
+    pairs = [(Path(f"{draft}{end}"), Folder(target.url + end)) for end in (*_GDAL, "")]
+    if draft.suffix.lower() == ".shp":
+        pairs = [(draft.with_suffix(end), Folder(target.url[:-4] + end)) for end in _SHAPEFILE] + pairs
+    return [pair for pair in pairs if pair[0].exists()]
 
 
 def protect(inputs: Iterable[Any], outputs: Sequence[Folder]) -> None:
@@ -53,12 +70,7 @@ def _in_use(file: Path, error: OSError) -> StoppedError:
 
 def replacements(drafts: Mapping[Folder, Path], stale: Iterable[Folder], aside: Path) -> list[Move]:
     """The moves that put earlier files `aside`, then install local drafts and their sidecars, in order."""
-    new = [
-        (file, Folder(target.url + end).path)
-        for target, draft in drafts.items()
-        for end in (*_GDAL, "")
-        if (file := Path(f"{draft}{end}")).exists()
-    ]
+    new = [(file, place.path) for target, draft in drafts.items() for file, place in _written(target, draft)]
     for file, _ in new:
         sync(file)
     # On a disk that ignores case, FILE.ovr is also FILE.OVR.
@@ -72,7 +84,9 @@ def move_together(moves: Sequence[Move]) -> None:
 
     The last replaces its target atomically, so a single file is never missing, even if the process is killed.
     """
-    moves = [move for move in moves[:-1] if move[0] != moves[-1][1]] + [moves[-1]]
+    # An earlier .shp does go first, so that a killed process leaves no old shapes beside new fields.
+    earlier = [move for move in moves[:-1] if move[0] == moves[-1][1] and move[0].suffix.lower() == ".shp"]
+    moves = [*earlier, *(move for move in moves[:-1] if move[0] != moves[-1][1]), moves[-1]]
     begun: list[Move] = []
     try:
         for source, target in moves:
@@ -100,17 +114,17 @@ def upload(drafts: Mapping[Folder, Path], stale: Iterable[Folder]) -> None:
         if old not in drafts and old.exists() and not old.names():
             old.remove()
     for target, draft in drafts.items():
-        for end in (*_GDAL, ""):
-            if (file := Path(f"{draft}{end}")).exists():
-                target.parent.take(target.name + end, file)
+        for file, place in _written(target, draft):
+            target.parent.take(place.name, file)
 
 
 @contextmanager
 def new_file(target: Folder, overwrite: bool, inputs: Iterable[Any]) -> Iterator[Path]:
     """A path to write to, which becomes the target only if all goes well."""
     protect(inputs, [target])
-    if target.exists() and (target.names() or not overwrite):
-        raise TilestreamError(f"{target.url} exists already. Choose another name, or give --overwrite for a file.")
+    for one in with_companions([target]) if target.name.lower().endswith(".shp") else [target]:
+        if one.exists() and (one.names() or not overwrite):
+            raise TilestreamError(f"{one.url} exists already. Choose another name, or give --overwrite for a file.")
     refuse_open([target])
     try:
         if not target.remote:

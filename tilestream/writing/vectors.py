@@ -5,19 +5,25 @@ import sqlite3
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from rasterio.crs import CRS
 
-from tilestream.errors import StoppedError
+from tilestream.errors import StoppedError, TilestreamError
+from tilestream.geo.crs import same_crs, transformer
 from tilestream.geo.grid import Grid
-from tilestream.storage.integrity import check_rows, count_rows
+from tilestream.storage.integrity import check_rows, count_rows, quoted
+from tilestream.writing.shapefile import to_shapefile
 from tilestream.writing.spreadsheet import to_csv
 
 WRITER_BYTES = 130 * 10**6
 """pyarrow, shapely and pyogrio's own GDAL, with the part of a spatial index that is built in memory."""
+MAX_INDEXED = 500_000
+"""GDAL builds the index of a FlatGeobuf file in memory."""
 
 Batch = Mapping[str, np.ndarray]
 
@@ -124,21 +130,61 @@ def _writing(path: Path) -> Iterator[None]:
         pyogrio.set_gdal_config_options(former)
 
 
-def copy_layer(package: Path, layer: str, target: Path) -> None:
-    """Copy a layer of a GeoPackage to the format of the target's suffix, and read it back."""
+def copy_layer(package: Path, layer: str, target: Path, own_crs: bool = False) -> None:
+    """Copy a layer of a GeoPackage to the format of the target's suffix, and read it back.
+
+    GeoJSON is in longitude and latitude, as its standard requires, unless it is to keep its `own_crs`.
+    """
+    suffix = target.suffix.lower()
     with _writing(target):
-        COPIES[target.suffix.lower()](package, layer, target)
+        (partial(_to_geojson, own_crs=own_crs) if suffix == ".geojson" else COPIES[suffix])(package, layer, target)
         check_rows(target, layer, count_rows(package, layer))
 
 
-def _to_geojson(package: Path, layer: str, target: Path) -> None:
-    """Copy a layer to GeoJSON: in longitude and latitude, as the standard requires, if it has a CRS."""
+def check_geojson(crs: CRS | None) -> None:
+    """Refuse a CRS that has no longitude and latitude."""
+    try:
+        if crs:
+            transformer(crs, CRS.from_epsg(4326))
+    except TilestreamError:
+        name = replace(Grid.plain((1, 1)), crs=crs).crs_name
+        raise TilestreamError(
+            f"GeoJSON is in longitude and latitude, and the CRS '{name}' cannot be transformed to those. "
+            "Write GeoPackage or GeoParquet, which keep the CRS."
+        ) from None
+
+
+def _to_geojson(package: Path, layer: str, target: Path, own_crs: bool = False) -> None:
     import pyogrio
 
     with pyogrio.open_arrow(package, layer=layer, batch_size=8192) as (about, reader):
         geometry = {key: about[key] for key in ("geometry_name", "geometry_type", "crs") if about["geometry_type"]}
-        standard = {"RFC7946": "YES", "COORDINATE_PRECISION": "9"} if about["crs"] else {}
+        crs = CRS.from_user_input(about["crs"]) if about["crs"] else None
+        standard = {"RFC7946": "YES", "COORDINATE_PRECISION": "9"} if crs else {}
+        if not (crs and own_crs) or same_crs(crs, CRS.from_epsg(4326)):
+            check_geojson(crs)
+        elif code := crs.to_epsg():
+            standard, geometry = {}, geometry and geometry | {"crs": f"EPSG:{code}"}
+        else:
+            raise TilestreamError("GeoJSON can name a CRS only by an EPSG code. Give one for --crs, or write a .gpkg.")
         pyogrio.write_arrow(reader, target, layer, "GeoJSON", layer_options=standard, **geometry)
+
+
+def _to_flatgeobuf(package: Path, layer: str, target: Path) -> None:
+    """With a spatial index, unless a row has no geometry, or there are too many to sort in memory."""
+    import pyogrio
+
+    column = quoted(pyogrio.read_info(package, layer=layer)["geometry_name"])
+    query = f"SELECT DISTINCT iif(ST_IsEmpty({column}) = 0, ST_GeometryType({column}), '') FROM {quoted(layer)}"
+    types = set(pyogrio.raw.read(package, sql=query, read_geometry=False)[3][0])
+    indexed = all(types) and count_rows(package, layer) <= MAX_INDEXED
+    with pyogrio.open_arrow(package, layer=layer, batch_size=8192) as (about, reader):
+        geometry = {key: about[key] for key in ("geometry_name", "geometry_type", "crs")}
+        geometry |= {"geometry_type": "Unknown"} if types - {"", about["geometry_type"].upper()} else {}
+        # GDAL takes any other suffix for the name of a folder.
+        written, options = target.with_suffix(".fgb"), {"SPATIAL_INDEX": "YES" if indexed else "NO"}
+        pyogrio.write_arrow(reader, written, layer, "FlatGeobuf", layer_options=options, **geometry)
+    written.rename(target)
 
 
 def _to_parquet(package: Path, layer: str, target: Path) -> None:
@@ -157,4 +203,10 @@ def _to_parquet(package: Path, layer: str, target: Path) -> None:
                 writer.write_batch(pa.record_batch(batch.columns, names=schema.names).cast(schema))
 
 
-COPIES = {".csv": to_csv, ".geojson": _to_geojson, ".parquet": _to_parquet}
+COPIES: dict[str, Callable[[Path, str, Path], None]] = {
+    ".csv": to_csv,
+    ".shp": to_shapefile,
+    ".fgb": _to_flatgeobuf,
+    ".geojson": _to_geojson,
+    ".parquet": _to_parquet,
+}

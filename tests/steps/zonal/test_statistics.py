@@ -8,6 +8,7 @@ import pyproj
 import pytest
 import rasterio
 import shapely
+import xarray as xr
 from affine import Affine
 from exactextract import exact_extract
 from exactextract.raster import NumPyRasterSource
@@ -213,3 +214,49 @@ def test_a_csv_of_points_serves_as_zones(tmp_path):
 def test_an_unknown_statistic_is_refused(stats):
     with pytest.raises(ts.TilestreamError, match="is no statistic"):
         ts.Zonal(zones="a.gpkg", stats=stats)
+
+
+def dated_images():
+    images = speckle((3, 2, 40, 50), "float32")
+    images[1, :, :, :20], images[2, 0] = np.nan, np.nan
+    return images
+
+
+@pytest.mark.parametrize("zones", ["vector", "raster"])
+def test_a_series_of_dates_gives_a_row_for_each_zone_and_date(tmp_path, zones):
+    images, days = dated_images(), ["2024-06-01", "2024-06-11", "2024-07-01"]
+    files = [
+        write_raster(tmp_path / f"s_{day}.tif", one, descriptions=("red", "nir"))
+        for day, one in zip(days, images, strict=True)
+    ]
+    halves = np.ones((40, 50), int) + (np.arange(50) >= 10)
+    given = [cells(0, 0, 10, 40), cells(10, 0, 50, 40), cells(60, 0, 70, 5)] if zones == "vector" else halves
+    step = ts.Zonal(zones=given, stats="count,median", classes=halves, polygons=True)
+    result = segment(step, files[::-1], tile=16)
+    assert_same(result, segment(step, files, tile=64))
+    table, count = result.tables["zonal"], 3 if zones == "vector" else 2
+    assert (table["id"], table["date"]) == (np.arange(1, count + 1).repeat(3).tolist(), days * count)
+    for number, band in enumerate(("red", "nir")):
+        own = [
+            image[number][(halves == zone) & ~np.isnan(image[number])]
+            for zone in range(1, count + 1)
+            for image in images
+        ]
+        assert table[f"count_{band}"] == list(map(len, own))
+        assert table[f"median_{band}"] == [np.median(one) if len(one) else None for one in own]
+    assert table["majority"][:6] == [1, None, 1, 2, 2, 2]
+
+
+def test_a_cube_is_a_series_even_by_the_hour_and_files_of_one_band_are_if_asked(tmp_path):
+    images, zones = dated_images()[:, 1], np.ones((40, 50), int)
+    times = np.array(["2024-06-01T06", "2024-06-01T18", "2024-07-01T06"], "datetime64[ns]")
+    cube, means = xr.DataArray(images, {"time": times}, ("time", "y", "x")), np.nanmean(images, (1, 2), float)
+    table = measured(cube, zones=zones)
+    assert [day[:13].replace(" ", "T") for day in table["date"]] == [str(time)[:13] for time in times]
+    np.testing.assert_allclose(table["mean_1"], means)
+    files = [write_raster(tmp_path / f"ndvi_2024060{n}.tif", one) for n, one in enumerate(images, 1)]
+    with pytest.warns(ts.TilestreamWarning, match="by_date=True"):
+        assert len(measured(files, zones=zones)["id"]) == 1
+    np.testing.assert_allclose(measured(files, zones=zones, by_date=True)["mean_1"], means)
+    with pytest.raises(ts.TilestreamError, match="has 3 times"):
+        segment([ts.Threshold(), ts.Zonal(zones=zones)], cube)

@@ -25,9 +25,10 @@ from tilestream.reading.arrays.served import ServedFolder
 from tilestream.reading.files.netcdf import open_netcdf_file
 from tilestream.reading.gdal.open_files import close_when_idle
 from tilestream.reading.gdal.remote import download
+from tilestream.reading.legend import Legend, recorded_legend
 from tilestream.reading.options import Reading
 from tilestream.reading.scene import Scene
-from tilestream.storage.completion import refuse_unfinished
+from tilestream.storage.completion import read_record, refuse_unfinished
 from tilestream.storage.folder import Folder
 from tilestream.storage.paths import is_remote, short_name, within
 
@@ -95,7 +96,13 @@ def open_zarr(path: str, reading: Reading) -> Scene:
         raise TilestreamError(f"Cannot open {name} as Zarr: {error}. Give the path of one array in it.") from None
     if reading.nodata is None and any(band.nodata_from == _DEFAULT_ZERO for band in scene.bands):
         guess(f"The zeros of {name} are nodata, since 0 is its fill_value. If they are data, give --nodata none.")
-    return replace(scene, origins=(path,), form="Zarr")
+    return replace(scene, origins=(path,), form="Zarr", legend=_legend(root, inner, scene))
+
+
+def _legend(root: Folder, inner: str, scene: Scene) -> Legend | None:
+    """The names of the classes, if the scene is one array of a result."""
+    entries = (read_record(root) or {}).get("steps", ()) if len(scene.bands) == 1 else ()
+    return next(filter(None, (recorded_legend(entry, inner or scene.bands[0].name) for entry in entries)), None)
 
 
 def _root_of(node: Folder) -> tuple[Folder, str]:

@@ -14,9 +14,11 @@ from tilestream.reading.arrays.cubes import as_rgb_if_plain
 from tilestream.reading.arrays.dataarrays import open_labelled
 from tilestream.reading.arrays.groups import Groups, rasters_in
 from tilestream.reading.bands import ROLES, Band, is_quality, named
+from tilestream.reading.legend import recorded_legend
 from tilestream.reading.options import Reading
 from tilestream.reading.parts import stack
 from tilestream.reading.scene import Scene
+from tilestream.storage.completion import ENTRY
 
 _APART = {"pan", "thermal", "thermal2"}
 
@@ -45,7 +47,8 @@ def from_xarray(source: xr.DataArray | xr.Dataset | xr.DataTree, reading: Readin
         for scene, signature in list(_opened.items()):
             if signature[0] == source.data.name and signature == _signature(source):
                 return scene
-    return as_rgb_if_plain(_set_apart(open_labelled(source, reading)))
+    scene, entry = as_rgb_if_plain(_set_apart(open_labelled(source, reading))), source.encoding.get(ENTRY)
+    return replace(scene, legend=recorded_legend(entry, entry["arrays"][0])) if entry else scene
 
 
 def open_groups(groups: Groups, reading: Reading, name: str, *, form: str = "array", under: str = "") -> Scene:

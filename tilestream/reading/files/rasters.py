@@ -22,6 +22,7 @@ from tilestream.reading.files.provenance import files_of
 from tilestream.reading.gdal import remote, vsi
 from tilestream.reading.gdal.handles import borrowed, new_token, open_dataset, prefetch_sidecars
 from tilestream.reading.gdal.settings import settings
+from tilestream.reading.legend import tagged_legend
 from tilestream.reading.options import Reading
 from tilestream.reading.scene import Scene
 from tilestream.reading.validity import with_validity, working_dtype
@@ -191,7 +192,8 @@ def open_file(path: str, reading: Reading, fill: float | None = None, *, swath: 
             form=dataset.driver,
             masks=("alpha band",) * bool(alpha) + masks,
             crs_from="the file" if dataset.crs else "",
-            palette=_palette(dataset),
+            palette=(palette := _palette(dataset)),
+            legend=tagged_legend(dataset.tags() | dataset.tags(1), palette) if dataset.count == 1 else None,
         )
 
 

@@ -22,10 +22,11 @@ from tilestream.reading.dates import SeveralTimes
 from tilestream.reading.lazy import Painter, lazy_layers
 from tilestream.reading.sources import as_scene
 from tilestream.steps.shared.inputs import Input
-from tilestream.steps.shared.layers import ENTRY, TABLES, Layers
+from tilestream.steps.shared.layers import TABLES, Layers
 from tilestream.steps.shared.standalone import FitOptions, demand_of, prepared
 from tilestream.steps.shared.statistics import NoValidPixel
 from tilestream.storage.chunks import Layer
+from tilestream.storage.completion import ENTRY
 from tilestream.tiling.raster import Layout
 from tilestream.tiling.window import Window
 from tilestream.writing.frames import as_frame
@@ -142,6 +143,7 @@ class _Application:
         for own, layer in layers.items():
             about = {"own_name": own, **described(layer)}
             entry = {"kind": step.kind, "arrays": [step.renamed(own)], "layers": [about], "model": document}
+            entry["legends"] = self.model.legends({own: layer})
             arrays[own].encoding |= {"grid_mapping": "spatial_ref", ENTRY: entry, TABLES: self}
         named = Layers({step.renamed(own): arrays[own] for own in layers})
         named.encoding = {TABLES: self}

@@ -31,6 +31,7 @@ from tilestream.steps import STEPS, named_step, step_class
 from tilestream.steps.shared import standalone
 from tilestream.steps.shared.auxiliary import AuxiliaryInput
 from tilestream.steps.shared.inputs import Input
+from tilestream.storage.chunks import Layer
 from tilestream.tiling.raster import Raster
 from tilestream.writing.destination import locate
 from tilestream.writing.vectors import Table
@@ -72,6 +73,8 @@ class Step(BandChoice):
     """Whether it needs the pixels outside `within`, which otherwise are never read."""
     shows_scene: ClassVar[bool] = False
     """Whether its array is the imagery itself, so that the report needs no picture of the scene under it."""
+    takes_dates: ClassVar[bool] = False
+    """Whether it can take a series of dates, which it finds in `Scene.series`."""
     compared_as: ClassVar[Literal["classes", "mask", "clusters", "objects", "edges"]] = "classes"
     """How `evaluate` compares its arrays with a reference."""
     locations: ClassVar[frozenset[str]] = frozenset()
@@ -216,6 +219,11 @@ class Model(Presented):
     def style(self, array: str) -> Style:
         """The colours and the names of the labels of one of its arrays."""
         return Style()
+
+    def legends(self, layers: Mapping[str, Layer]) -> dict[str, Any]:
+        """For a result's record: the legend of each array whose classes have names."""
+        found = {self.step.renamed(own): self.style(own).legend(layer) for own, layer in layers.items()}
+        return {name: one.model_dump(mode="json") for name, one in found.items() if one and one.names}
 
     def figures(self, summary: Mapping[str, Any]) -> Iterable[Chart]:
         return ()

@@ -17,13 +17,12 @@ from tilestream.geo.labels import Labels
 from tilestream.reading.sources import as_scene
 from tilestream.steps.shared import corners
 from tilestream.storage.chunks import Layer
+from tilestream.storage.completion import ENTRY
 from tilestream.storage.folder import Folder
 from tilestream.tiling.raster import Block
 from tilestream.writing.frames import located
 from tilestream.writing.readback import Stored, chosen_table
 
-ENTRY = "tilestream_entry"
-"""The key in an array's encoding for its part of a record, from which it gets its colours. Arithmetic drops it."""
 TABLES = "tilestream_tables"
 
 
@@ -117,13 +116,13 @@ def as_stored(array: Any) -> Stored:
     if "bands" in own and len(own["bands"]) != scene.raster.count:  # Some were selected.
         entry = entry | {"layers": [own | {"bands": [band.name for band in scene.bands], "scales": []}]}
     filled = Layer(dtype, fill=math.nan if own.get("fill") == "none" else own.get("fill"))
-    name, raster = entry["arrays"][0], scene.raster.map(partial(_filled, filled), dtype, count=scene.raster.count)
+    name, raster = entry["arrays"][0], scene.raster.map(partial(with_fill, filled), dtype, count=scene.raster.count)
     place = {"shape": scene.grid.shape, "transform": scene.grid.transform[:6], "crs": scene.grid.wkt}
     store = Folder(getattr(array.encoding.get(TABLES), "url", None) or "")
     return Stored.of(store, {"scene": place, "steps": [{"tables": {}} | entry]}, {name: raster})
 
 
-def _filled(layer: Layer, block: Block) -> Block:
+def with_fill(layer: Layer, block: Block) -> Block:
     values = np.full(block.values.shape, layer.padding, layer.dtype)
     np.copyto(values, block.values, "unsafe", where=block.valid)
     return block._replace(values=values)

@@ -22,38 +22,39 @@ VALIDITY = Band("validity", apart=True)
 
 
 class WithValidity(Raster):
-    """A raster's bands, followed by bands whose bits say where each is valid. A pixel is valid if any band is.
+    """The bands of some rasters, then bands whose bits say where each is valid. A pixel is valid if any band is.
 
     As bands, the bits pass through masks and the block cache like any others.
     """
 
-    def __init__(self, parent: Raster) -> None:
-        count = parent.count + -(-parent.count // 8)
-        layout = parent.layout.plus(count * parent.dtype.itemsize + parent.count + 16)
-        super().__init__(parent.shape, count, parent.dtype, layout)
-        self.parent, self.singles = parent, [parent.pick([band]) for band in range(parent.count)]
+    def __init__(self, members: Sequence[Raster]) -> None:
+        whole = Stack(members)
+        count = whole.count + -(-whole.count // 8)
+        super().__init__(whole.shape, count, whole.dtype, whole.layout.plus(whole.count + 24))
+        self.members, self.measured = list(members), whole.count
+        self.singles = [one.pick([band]) if one.count > 1 else one for one in members for band in range(one.count)]
 
     def parts(self, window: Window) -> Iterable[tuple[Raster, Window]]:
-        return ((one, window) for one in (self.parent, *self.singles))
+        return ((one, window) for one in (*self.members, *self.singles))
 
     def pick(self, bands: Sequence[int]) -> Raster:
-        return self.parent.pick(bands) if max(bands) < self.parent.count else super().pick(bands)
+        return Stack(self.members).pick(bands) if max(bands) < self.measured else super().pick(bands)
 
     def read(self, window: Window) -> Block:
-        count, values = self.parent.count, np.empty((self.count, *window.shape), self.dtype)
-        values[:count], valid, _ = self.parent.read(window)
-        if valid.all():
-            values[count:] = np.array(255).astype(self.dtype)
-            return Block(values, valid, window)
-        bits = np.zeros((self.count - count, *window.shape), np.uint8)
-        for band, single in enumerate(self.singles):
-            values[band : band + 1], valid, _ = single.read(window)
-            bits[band // 8] |= valid.view(np.uint8) << band % 8
-        values[count:] = bits
+        values, start = np.empty((self.count, *window.shape), self.dtype), 0
+        bits = np.zeros((self.count - self.measured, *window.shape), np.uint8)
+        for member in self.members:
+            values[start : start + member.count], valid, _ = member.read(window)
+            alike = member.count == 1 or valid.all()
+            for band in range(start, start := start + member.count):
+                if not alike:
+                    values[band : band + 1], valid, _ = self.singles[band].read(window)
+                bits[band // 8] |= valid.view(np.uint8) << band % 8
+        values[self.measured :] = bits
         return Block(values, np.asarray(bits.any(axis=0)), window)
 
 
-def chosen_bands(scene: Scene, band: int | str | None, bands: Sequence[int | str] | None) -> Scene:
+def _chosen(scene: Scene, band: int | str | None, bands: Sequence[int | str] | None) -> Scene:
     if bands is None:
         return scene.subset() if band is None else scene.single(band)
     parts: list[Scene] = []
@@ -66,19 +67,25 @@ def chosen_bands(scene: Scene, band: int | str | None, bands: Sequence[int | str
     return replace(scene, raster=Stack([part.raster for part in parts]), bands=sum((one.bands for one in parts), ()))
 
 
-def with_validity(scene: Scene) -> Scene:
-    """The scene with `WithValidity` as its raster, if its bands can differ in where they are valid."""
-    raster = scene.raster
-    marked = raster.dtype.kind == "f" or "mask" in scene.masks or any(one.nodata is not None for one in scene.bands)
-    if raster.count == 1 or not (marked or isinstance(raster, Stack)):
+def measured_scene(scene: Scene, band: int | str | None, bands: Sequence[int | str] | None) -> Scene:
+    """The chosen bands of each date in turn, as `WithValidity` if they can differ in where they are valid."""
+    every = band is None and bands is None  # On one date of a series, a band may well be empty.
+    dates = [one.main() if every else _chosen(one, band, bands) for one in scene.series] or [
+        _chosen(scene, band, bands)
+    ]
+    first, later = dates[0], tuple(replace(band, apart=True) for one in dates[1:] for band in one.bands)
+    scene = replace(first, origins=scene.origins, series=scene.series, labels=scene.labels)
+    members = [part for one in dates for part in (one.raster.members if type(one.raster) is Stack else [one.raster])]
+    marked = first.raster.dtype.kind == "f" or first.masks or any(one.nodata is not None for one in first.bands)
+    if len(members) == 1 and (first.raster.count == 1 or not marked):
         return scene
-    raster = WithValidity(raster)
-    return replace(scene, raster=raster, bands=scene.bands + (VALIDITY,) * (raster.count - len(scene.bands)))
+    raster = WithValidity(members)
+    return replace(scene, raster=raster, bands=first.bands + later + (VALIDITY,) * (raster.count - raster.measured))
 
 
 @dataclass(frozen=True)
 class MeasuredBands:
-    """The layout of a raster that `with_validity` gave: the bands of one date after another, and then any bits."""
+    """The layout of a raster that `measured_scene` gave: the bands of one date after another, and then any bits."""
 
     bands: tuple[Band, ...]
     apart: bool
@@ -87,7 +94,7 @@ class MeasuredBands:
     @classmethod
     def of(cls, scene: Scene) -> MeasuredBands:
         bands = tuple(one for one in scene.bands if one != VALIDITY)
-        return cls(bands, len(bands) < len(scene.bands))
+        return cls(bands, len(bands) < len(scene.bands), len(scene.series) or 1)
 
     @property
     def count(self) -> int:

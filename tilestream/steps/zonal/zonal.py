@@ -35,7 +35,7 @@ from tilestream.steps.shared.statistics import Counts, no_valid_pixel
 from tilestream.steps.shared.zones.runs import Coverage
 from tilestream.steps.shared.zones.statistics import MAX_COLUMNS, SUMS_BYTES, ZoneStatistics
 from tilestream.steps.shared.zones.table import MaxVertices, Outlining, ZoneTable, table_bytes
-from tilestream.steps.zonal.bands import MeasuredBands, chosen_bands, with_validity
+from tilestream.steps.zonal.bands import MeasuredBands, measured_scene
 from tilestream.steps.zonal.classes import Shares
 from tilestream.steps.zonal.features import feature_table
 from tilestream.steps.zonal.tiles import COUNTED, FINE_SIDE, ZoneTiles, factor_of, merge_summaries
@@ -56,6 +56,7 @@ class Zonal(Step):
     """
 
     categorical: ClassVar[bool] = True
+    takes_dates: ClassVar[bool] = True
     locations: ClassVar = frozenset({"zones", "classes"})
 
     zones: Mask = Field(
@@ -79,6 +80,9 @@ class Zonal(Step):
         default=None,
         description="Whether to apply each band's scale and offset. By default only for an index or a series of dates.",
     )
+    by_date: bool = Field(
+        default=False, description="A row for each zone and date, even for dated files that could be one scene's bands."
+    )
     zones_crs: str | None = Field(
         default=None, coerce_numbers_to_str=True, description="The CRS of vector zones, in place of the file's own."
     )
@@ -101,7 +105,7 @@ class Zonal(Step):
     @field_validator("coverage", mode="before")
     @classmethod
     def _in_either_spelling(cls, coverage: Any) -> Any:
-        return "centre" if coverage == "center" else coverage
+        return "centre" if str(coverage).lower() == "center" else coverage
 
     def array_names(self) -> tuple[str, ...]:
         return ("zonal",)
@@ -110,7 +114,9 @@ class Zonal(Step):
         return ("zonal",)
 
     def select(self, scene: Scene) -> Scene:
-        return with_validity(chosen_bands(scene, self.band, self.bands))
+        if self.by_date and not scene.series:
+            raise TilestreamError("--by-date needs a run of dated scenes, with zonal as its only kind of step.")
+        return measured_scene(scene, self.band, self.bands)
 
     def auxiliary(self, earlier: Collection[str]) -> Mapping[str, AuxiliaryInput]:
         rasterize = partial(open_zones, crs=self.zones_crs)
@@ -169,7 +175,7 @@ class ZonalModel(Model):
     """There is nothing to fit, so the model is its step."""
 
     adjustable: ClassVar[frozenset[str]] = frozenset(Zonal.model_fields)
-    later: ClassVar = frozenset({"stats", "coverage", "band_values", "zones_crs"})
+    later: ClassVar = frozenset({"stats", "coverage", "band_values", "by_date", "zones_crs"})
 
     step: Zonal
     means: dict[str, Counts] = Field(default={})
@@ -195,7 +201,7 @@ class ZonalModel(Model):
             raise no_valid_pixel(scene)
         finest = scene.grid.subdivided(max(measurer.factor, factor_of(classes, scene.grid)))
         shares = Shares.of(found, classes, finest, "area" in (step.stats or ())) if classes else None
-        layout = _Columns(measurer, shares, chosen_legend(zones), values)
+        layout = _Columns(measurer, shares, chosen_legend(zones), values, tuple(one.date for one in scene.series))
         outlining = Outlining(measurer.grid, step.max_vertices, connected=False) if outlined else None
         zone_table = ZoneTable(store, layout.rows, outlining, bulky=bool(measurer.percents or classes))
         shown = next((one for one in ("mean", *measurer.statistics) if one in measurer.statistics), None)
@@ -208,7 +214,7 @@ class ZonalModel(Model):
         count = vector.features.count if vector else review.zones // bands.dates
         self._warn_of_empty_zones(count * bands.dates, review.measured, zones, bands.dates)
         summary = {"zones": count, "with_pixels": review.measured, "bands": list(measurer.bands)}
-        summary |= {"band_values": values} if values else {}
+        summary |= ({"band_values": values} if values else {}) | ({"dates": bands.dates} if scene.series else {})
         means = {name: Counts.of(one, 60) for name, one in zip(charted, review.spreads, strict=False) if one.total}
         return StepResult(ZonalModel(step=step, means=means), summary, {"zonal": table})
 
