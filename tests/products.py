@@ -32,7 +32,7 @@ def jpeg_2000(path, pixels, metres=10):
 
 def landsat_7(folder, form="txt", **place):
     """A level 1 product whose index is NDWI only by the gains in its metadata, whose path is returned."""
-    name, facts = "LE07_L1TP_041027_20020604_20220606_02_T1", {}
+    name, facts = "LE07_L1TP_041027_20020604_20220606_02_T1", {"SUN_ELEVATION": "90.0"}
     for number, reflectance, gain in ((2, GREEN, 0.002), (4, NIR, 0.0005)):
         write_raster(folder / f"{name}_B{number}.TIF", flat(round((reflectance + 0.01) / gain)), **place)
         facts[f"FILE_NAME_BAND_{number}"] = f"{name}_B{number}.TIF"

@@ -44,6 +44,7 @@ def test_ships_on_water(harbour, out):
     assert ts.evaluate(out / "ships", ships)["matched"] == ndimage.label(ships)[1] > 0
 
 
+@pytest.mark.filterwarnings("ignore:.*the sun's elevation")
 def test_landsat_coastline(pixels, tmp_path, out):
     name, clouds = tmp_path / "in" / "LC09_L1TP_041027_20220604_20220606_02_T1", np.zeros(pixels.shape[1:], "uint16")
     clouds[300:340] = 0b1000

@@ -87,7 +87,9 @@ def flaky(environ, start_response):
     if path.startswith("/paid") and not paid and (environ["REQUEST_METHOD"], path) != ("PUT", "/paid"):
         Request(environ).get_data()
         return Response("<Error><Code>AccessDenied</Code></Error>", status=403)(environ, start_response)
-    if next(requests) % (23 if kind == "s3" else 7) or "cube" in path + environ["QUERY_STRING"]:  # s3fs pauses long.
+    # s3fs pauses for seconds before it tries again, which only some tests need to show.
+    steady = path.startswith("/paid") or "cube" in path + environ["QUERY_STRING"]
+    if next(requests) % (23 if kind == "s3" else 7) or steady:
         return files(environ, start_response)
     Request(environ).get_data()
     Path(folder, "failed").touch()

@@ -93,9 +93,11 @@ def test_info_says_where_each_fact_came_from(tmp_path):
 
 def test_level_1_allows_for_the_suns_elevation_whether_the_mtl_or_an_item_gives_it(tmp_path):
     metadata = landsat_7(tmp_path / "a")
-    metadata.write_text(metadata.read_text() + "SUN_ELEVATION = 30.0")
+    metadata.write_text(metadata.read_text().replace("90.0", "30.0"))
     assert first_pixel(metadata, "green + 0") == pytest.approx(0.12)
     write_raster(tmp_path / f"{L8}_B3.TIF", flat(8000))
+    with pytest.warns(ts.TilestreamWarning, match="sun's elevation"):
+        assert first_pixel(tmp_path / f"{L8}_B3.TIF", "green + 0") == pytest.approx(0.06)
     item = stac_item(tmp_path / "item.json", {"green": {"href": f"{L8}_B3.TIF"}}, **{"view:sun_elevation": 30})
     assert first_pixel(item, "green + 0") == pytest.approx(0.12)
 
@@ -126,6 +128,7 @@ def test_negative_reflectance_never_turns_an_index_over(values):
     assert [first_pixel(pixels, band, band_names="green,nir") for band in ("ndwi", "ndwi + 0")] == [1, 1]
 
 
+@pytest.mark.filterwarnings("ignore:.*the sun's elevation")
 def test_a_saturated_pixel_is_nodata_in_its_own_band(tmp_path):
     green, flags = flat(9000), flat(0)
     green[0, 0], flags[0, 1], flags[0, 2] = 65535, 1 << 2, 1 << 4

@@ -11,6 +11,8 @@ from tests.products import L8, NDWI, first_pixel, flat, grid, jpeg_2000, sentine
 from tests.scenes import command, speckle, write_raster
 from tilestream.reading.sources import as_scene
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*the sun's elevation")
+
 
 def landsat(folder, product, prefix, numbers, **place):
     for number in numbers:

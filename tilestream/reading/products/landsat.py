@@ -22,6 +22,7 @@ from tilestream.reading.products.product import (
 from tilestream.storage.paths import short_name
 
 LEVEL_2 = 2.75e-5, -0.2
+NO_ELEVATION = "has no MTL file with the sun's elevation, so its reflectance is too low, though its indices are right"
 _NAME = re.compile(
     r"(?P<product>L(?P<sensor>[COTEM])0?(?P<satellite>[1-9])\w+?)_"
     r"(?P<band>(?:S[RT]_|GM_)?B\d\d?(?:_VCID_\d)?|BQA|QA_\w+|S[RT]_\w+|[SV][AZ]A)\.tiff?",
@@ -97,7 +98,8 @@ def _scaled(member: Member, sensor: str, surface: bool, source: str, text: str) 
         gain = sunlight.for_elevation(elevation[0])
     elif factors or sensor == "OLI":
         scale, offset = factors or (2e-5, -0.1)
-        return replace(member, band=reflectance(band, scale, offset, source if factors else SPECIFIED), level_1=True)
+        band = reflectance(band, scale, offset, source if factors else SPECIFIED)
+        return replace(member, band=band, caveat=NO_ELEVATION, level_1=True)
     elif elevation and elevation[0] > 0 and member.irradiance and (factors := _to_radiance(text, number)):
         day = re.search(r'(?:DATE_ACQUIRED|ACQUISITION_DATE)["\s=:>]+(\d{4}-\d\d-\d\d)', text)
         (distance,) = _numbers(text, "EARTH_SUN_DISTANCE") or [sunlight.distance(day[1]) if day else 1]

@@ -114,7 +114,13 @@ def _stated(member: Member, item: Item, about: Mapping[str, Any]) -> Member:
         return replace(member, band=replace(member.band, quantity=""), caveat=caveat)
     if unit in ("%", "percent"):
         return _times(member, 0.01)
-    return _times(member, sunlight.for_elevation(elevation)) if member.level_1 and elevation else member
+    if member.level_1:
+        return (
+            _times(member, sunlight.for_elevation(elevation))
+            if elevation
+            else replace(member, caveat=landsat.NO_ELEVATION)
+        )
+    return member
 
 
 def _times(member: Member, gain: float) -> Member:
