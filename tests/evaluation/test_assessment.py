@@ -81,6 +81,15 @@ def test_legends_that_share_no_class_get_a_message(named, tmp_path):
     assert ts.evaluate(MAP * 0, MAP * 0 + 1)["accuracy"] == 0
 
 
+def test_two_named_maps_are_matched_by_name_whatever_their_codes(named, tmp_path):
+    recoded = ts.Relabel(mapping={1: 2, 2: 1, 3: 9}, names={2: "Wood", 1: "=crop", 9: "sea"})
+    ts.Pipeline([recoded]).run(tmp_path / "map.tif", other := tmp_path / "other.tif", report=False)
+    for result, reference in ((named, other), (other, named / "relabelled")):
+        scores = ts.evaluate(result, reference, bbox=(500_000, 4_099_900, 500_300, 4_100_000))
+        assert scores["accuracy"] == 0.5
+        assert {"lake", "sea"} < set(scores["confusion"]["names"])
+
+
 def test_areas_in_degrees_are_those_on_the_ellipsoid(tmp_path):
     found = write_raster(tmp_path / "a.tif", MAP.T.copy(), crs="EPSG:4326", transform=Affine(1, 0, 0, 0, -1, 70))
     rows = ts.evaluate(found, found, tile=7)["assessment"]["classes"]

@@ -98,7 +98,7 @@ def evaluate(result: Any, reference: Any, **options: Unpack[EvaluateKeywords]) -
     sheet = _sheet(chosen, reference)
     found, step = _open_result(result)
     known = (found.legend.names if found.legend else {}) | chosen.names
-    found = replace(as_scene(found, Reading(bbox=chosen.bbox)), legend=found.legend)
+    found = as_scene(found, Reading(bbox=chosen.bbox))
     chosen = chosen.converted(Ruler(found.grid).pixels)
     usual: Any = step_class(step).compared_as if step and step in STEPS else "classes"
     kind: Kind = chosen.kind or ("edges" if chosen.tolerance is not None else "classes" if usual == "mask" else usual)
@@ -113,7 +113,7 @@ def evaluate(result: Any, reference: Any, **options: Unpack[EvaluateKeywords]) -
         true, names = _reference_raster(reference, found, kind, known, binary, chosen)
     if kind == "classes":
         require_shared_names(names, known)
-        names = names | (known if chosen_legend(found) else chosen.names)
+        names = names | known
     if kind in ("classes", "clusters"):
         outcome = _compare_classes(found, true, names, kind, chosen)
     else:
@@ -169,7 +169,7 @@ def _open_result(result: Any) -> tuple[Scene, str | None]:
         (result,) = result.values()
     if not isinstance(result, str | os.PathLike):
         scene, encoding = _one_band(as_scene(result), None, "result"), getattr(result, "encoding", {})
-        if ENTRY in encoding:
+        if ENTRY in encoding and not scene.legend:
             stored = as_stored(result)
             scene = replace(scene, legend=_legend(stored, stored.choose(None)))
         return scene, encoding.get("tilestream_step")

@@ -89,8 +89,15 @@ def test_names_and_colours_reach_tables_exports_and_later_steps(scene, tmp_path,
         assert [file.colormap(1)[code][:3] for code in NAMES] == [(0, 68, 0), (255, 215, 0), (0, 0, 255)]
 
 
+def test_a_named_map_serves_as_examples_and_keeps_its_legend(scene, tmp_path):
+    named = ts.Relabel(names=NAMES, colours={10: "red"})
+    ts.Pipeline([named]).run(write_raster(tmp_path / "codes.tif", clicked()), tmp_path / "named.tif", report=False)
+    classes = Quick(tmp_path / "named.tif").fit(scene).classes
+    assert ({one.code: one.name for one in classes}, classes[0].colour) == (NAMES, "#ff0000")
+
+
 def test_text_is_numbered_alphabetically_or_as_named(scene):
-    fit = partial(Quick, clicks(), field="cover")
+    fit = partial(Quick, clicks(), field="COVER")
     assert [(one.code, one.name) for one in fit().fit(scene).classes] == [(1, "crop"), (2, "lake"), (3, "wood")]
     assert [(one.code, one.name) for one in fit(names="0=Wood,7=lake").fit(scene).classes] == [
         (0, "Wood"),

@@ -27,7 +27,9 @@ def field_names(features: Features) -> list[str]:
 
 def read_field(features: Features, field: str) -> tuple[np.ndarray, list[Any]]:
     """The features' rising numbers and their values. Text is trimmed, and whatever is blank is None."""
-    if field not in (known := field_names(features)):
+    known = field_names(features)
+    field = field if field in known else {name_key(name): name for name in known}.get(name_key(field), field)
+    if field not in known:
         advice = suggestion(field, known) if known else "It has no fields."
         raise TilestreamError(f"{features.name} has no field called '{field}'. {advice}")
     rows = sorted(
