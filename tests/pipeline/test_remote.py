@@ -35,7 +35,8 @@ from tilestream.errors import StoppedError, redact
 from tilestream.reading.files.rasters import GdalRaster
 from tilestream.reading.fingerprint import fingerprint
 from tilestream.reading.gdal import remote
-from tilestream.reading.sources import as_scene
+from tilestream.reading.options import Reading
+from tilestream.reading.sources import as_scene, as_series
 from tilestream.storage.folder import Folder, Lease
 from tilestream.storage.s3 import s3_options
 
@@ -317,6 +318,8 @@ def test_a_search_by_place_and_dates_is_a_mosaic_of_all_its_pages(service, scene
     assert first["datetime"] == "2023-06-01T00:00:00Z/2023-06-30T23:59:59Z"
     assert json.loads(f"[{first['bbox']}]") == pytest.approx([15, 37.0453, 15.0054, 37.0462], abs=2e-4)
     assert "search" not in end or last["collections"] == ["tiles"]
+    series = as_series(f"http://{service}/api/{end}", Reading(**options))
+    assert [one.date for one in series] == [f"2023-06-{day}" for day in ("01", "02", "15", "30")]
 
 
 def test_a_vast_search_is_refused_after_one_request(service, scene):
