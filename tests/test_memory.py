@@ -63,6 +63,7 @@ def pixels_of(kind, harbour):
         ("objects --polarity both", "noise"),
         ("smooth --radius 0 --min-area 9 --connectivity 4", "checkerboard"),
         ("classify --examples SCENE --segments SCENE --context wide --trees 3", "checkerboard of classes"),
+        ("zonal --stats median --zones ONES", "noise in 7 bands"),
         ("cluster", "imagery"),
         ("cluster", "noise in 7 bands"),
         ("segments", "noise"),
@@ -74,7 +75,10 @@ def pixels_of(kind, harbour):
 def test_the_peak_stays_under_the_projection(harbour, tmp_path, out, step, kind):
     names = BANDS if kind == "imagery" else None
     scene = write_raster(tmp_path / "scene.tif", pixels_of(kind, harbour), tiled=True, descriptions=names)
-    words = [scene if word == "SCENE" else word for word in step.split()]
+    files = {"SCENE": scene}
+    if "ONES" in step:
+        files["ONES"] = write_raster(tmp_path / "ones.tif", pixels_of("one region", harbour))
+    words = [files.get(word, word) for word in step.split()]
     text, peak = run(*words, scene, "-o", out, "--memory", "1GB", "--workers", 2, "--json")
     assert peak < json.loads(text)["run"]["projected_bytes"] <= 10**9
 
