@@ -24,6 +24,8 @@ def test_votes_equal_scikit_learns(seed, features, classes, examples):
     valid = rng.random(pixels.shape[1]) < 0.9
     expected = sum(tree.predict(pixels.T) == np.arange(classes)[:, None] for tree in theirs.estimators_) * valid
     np.testing.assert_array_equal(ours.votes(pixels, valid), expected)
+    image = ours.votes(pixels[:, :899], valid[:899].reshape(29, 31))
+    np.testing.assert_array_equal(image, expected[:, :899])
     np.testing.assert_array_equal(winners(ours.votes(pixels, valid)), [expected.argmax(0), expected.max(0)])
     if examples <= 200:  # Every leaf is pure.
         np.testing.assert_allclose(ours.votes(pixels, valid)[:, valid] / 6, theirs.predict_proba(pixels.T)[valid].T)

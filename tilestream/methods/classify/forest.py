@@ -1,7 +1,7 @@
 """A forest of decision trees as plain arrays, and its votes.
 
-Pixels go down the trees 64 at a time, as the bits of a mask. A node splits the mask with one vector comparison, and a
-branch that no pixel takes is skipped. Neighbouring pixels mostly take the same branches, so few nodes are visited.
+Pixels go down the trees in squares of 8 by 8, as the bits of a mask. A node splits the mask with one vector comparison,
+and a branch that no pixel takes is skipped. Neighbours mostly take the same branches, so few nodes are visited.
 """
 
 from __future__ import annotations
@@ -17,7 +17,8 @@ from tilestream.kernels.compiling import inlined, kernel, wide
 
 intrinsic: Any = extending.intrinsic
 
-LANES = 64
+SIDE = 8
+LANES = SIDE * SIDE
 MAX_TREES = 255
 """Votes are counted in bytes."""
 
@@ -59,9 +60,10 @@ class Forest(NamedTuple):
 
     def votes(self, features: np.ndarray, valid: np.ndarray) -> np.ndarray:
         """How many trees choose each class, as (class, pixel), from float32 (feature, pixel). Nodata gets none."""
-        votes = np.empty((self.classes, valid.size), np.uint8)
-        _vote(self, np.ascontiguousarray(features), np.ascontiguousarray(valid).reshape(-1), votes)
-        return votes
+        valid = np.ascontiguousarray(np.atleast_2d(valid))
+        votes = np.empty((self.classes, *valid.shape), np.uint8)
+        _vote(self, np.ascontiguousarray(features).reshape(-1, *valid.shape), valid, votes)
+        return votes.reshape(self.classes, -1)
 
 
 def winners(votes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -85,19 +87,39 @@ def _vote(forest: Forest, features: np.ndarray, valid: np.ndarray, votes: np.nda
     values, counts = np.zeros((len(features), LANES), np.float32), np.zeros((forest.classes, LANES), np.uint8)
     room = len(forest.features) + len(forest.roots) + 1
     splits, leaves = np.empty((room, 2), np.int64), np.empty((room, 2), np.int64)
-    for start in range(0, valid.size, LANES):
-        first, width, mask = np.uint64(start), np.uint64(min(LANES, valid.size - start)), 0
-        for lane in range(width):
-            mask |= wide(valid[first + lane]) << wide(lane)
+    for top in range(0, valid.shape[0], SIDE):
+        for left in range(0, valid.shape[1], SIDE):
+            mask = _load_square(features, valid, top, left, values)
+            counts[:] = 0
+            for leaf in range(_descend(forest, values, mask, splits, leaves)):
+                _count(counts, -1 - leaves[leaf, 0], leaves[leaf, 1])
+            _store_square(counts, top, left, votes)
+
+
+@inlined
+def _load_square(features: np.ndarray, valid: np.ndarray, top: int, left: int, values: np.ndarray) -> int:
+    """Copy a square's features into the lanes, and return the mask of its valid pixels."""
+    mask, width = 0, np.uint64(min(SIDE, valid.shape[1] - left))
+    for down in range(min(SIDE, valid.shape[0] - top)):
+        row, col, lane = np.uint64(top + down), np.uint64(left), np.uint64(down * SIDE)
+        for step in range(width):
+            mask |= wide(valid[row, col + step]) << wide(lane + step)
         for feature in range(len(features)):
-            for lane in range(width):
-                values[feature, lane] = features[feature, first + lane]
-        counts[:] = 0
-        for leaf in range(_descend(forest, values, mask, splits, leaves)):
-            _count(counts, -1 - leaves[leaf, 0], leaves[leaf, 1])
-        for index in range(forest.classes):
-            for lane in range(width):
-                votes[index, first + lane] = counts[index, lane]
+            if width == SIDE:  # With a fixed length, the loop becomes one move.
+                for step in range(np.uint64(SIDE)):
+                    values[feature, lane + step] = features[feature, row, col + step]
+            else:
+                values[feature, lane : lane + width] = features[feature, row, col:]
+    return mask
+
+
+@inlined
+def _store_square(counts: np.ndarray, top: int, left: int, votes: np.ndarray) -> None:
+    for index in range(len(counts)):
+        for down in range(min(SIDE, votes.shape[1] - top)):
+            row, col, lane = np.uint64(top + down), np.uint64(left), np.uint64(down * SIDE)
+            for step in range(np.uint64(min(SIDE, votes.shape[2] - left))):
+                votes[index, row, col + step] = counts[index, lane + step]
 
 
 @inlined
@@ -116,7 +138,7 @@ def _descend(forest: Forest, values: np.ndarray, mask: int, splits: np.ndarray, 
     return reached
 
 
-@kernel
+@inlined
 def _queue(link: int, mask: int, splits: np.ndarray, waiting: int, leaves: np.ndarray, reached: int) -> tuple[int, int]:
     """It is written to both lists and counted in one at most, since a branch here could not be predicted."""
     splits[np.uint64(waiting), 0], splits[np.uint64(waiting), 1] = link, mask
