@@ -20,7 +20,7 @@ for name in arguments.names or SUITES:
     suite, _, wanted = name.partition(".")
     if suite not in SUITES:
         parser.error(f"there is no suite {suite}")
-    for key, case in vars(import_module(f"benchmarks.suites.{suite}")).items():
+    for key, case in list(vars(import_module(f"benchmarks.suites.{suite}")).items()):
         if key.startswith(f"bench_{wanted}"):
             print(f"\n{suite}.{key.removeprefix('bench_')}: {case.__doc__}", flush=True)
             case()

@@ -8,5 +8,6 @@ steps:
       candidates: 11
       trim: 0
       valley: false
+      keep_clouds: true
       min_land: 0
       min_area: 0

@@ -5,5 +5,5 @@ import sys
 import tilestream as ts
 
 folder, output = sys.argv[1:]
-result = ts.Pipeline([ts.Coast()]).run(folder, output, mask_clouds=True, vectors="geojson", progress=True)
+result = ts.Pipeline([ts.Coast()]).run(folder, output, vectors="geojson", progress=True)
 print(f"{result.summary['water']['water_share']:.0%} water")

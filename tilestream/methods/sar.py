@@ -23,6 +23,12 @@ LAG = 4
 RESIDUE = 0.7
 """The standard deviation of the speckle that the blur leaves, in dB."""
 MAX_SIGMA = 12
+NOISE_POWER = 10**-3.2
+"""What a power of 0 or less stands for, once thermal noise was subtracted: 10 dB under Sentinel-1's noise floor."""
+MULTILOOK_SPECKLE = 2.2
+"""In dB, at the 4.4 looks of Sentinel-1's ground-range products."""
+MAX_CORRELATION = 0.72
+"""Of neighbouring pixels' speckle, in a product with two pixels to its resolution. Sentinel-1 has 0.70."""
 _HOLLOW = 3
 REACH = 3 * _HOLLOW
 """How far `find_water` looks."""
@@ -85,6 +91,8 @@ class SpeckleStatistics(NamedTuple):
         values = rough_histogram(bands[0], valid & (np.arange(valid.shape[1]) < width))
         with np.errstate(all="ignore"):
             if not logarithmic:
+                # What the subtraction of noise left at or just below zero shows no speckle.
+                valid = valid & ~((bands <= 0) & (bands > -0.01)).any(axis=0)
                 _log_of_positives(bands.reshape(-1))
             mean = band_mean(bands)
         return cls(values, step_histogram(mean, valid, width, 1), step_histogram(mean, valid, width, LAG), len(bands))
@@ -136,9 +144,14 @@ class SpeckleStatistics(NamedTuple):
 
     def sigma(self, gain: float) -> float:
         """The blur that leaves `RESIDUE`, where one of the measured decibels is `gain` true ones."""
+        if not self.speckle:
+            return 0.5
+        # The land's texture adds to the differences between distant pixels, but hardly to those between neighbours.
+        near, far = (gain * self.speckle * share for share in (math.sqrt(max(1 - self.correlation, 0)), 1))
+        speckle = min(far, max(near / math.sqrt(1 - MAX_CORRELATION), MULTILOOK_SPECKLE))
         # Speckle is like white noise that a Gaussian of this width has already blurred.
-        width = math.sqrt(-0.25 / math.log(min(max(self.correlation, 0.04), 0.9)))
-        sigma = width * math.sqrt(max((gain * self.speckle / RESIDUE) ** 2 / self.bands - 1, 0))
+        width = math.sqrt(-0.25 / math.log(min(max(1 - (near / speckle) ** 2, 0.04), 0.9)))
+        sigma = width * math.sqrt(max((speckle / RESIDUE) ** 2 / self.bands - 1, 0))
         return round(min(max(sigma, 0.5), MAX_SIGMA), 2)
 
 

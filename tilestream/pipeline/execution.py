@@ -18,7 +18,7 @@ from tilestream.messages.guesses import noting_guesses
 from tilestream.pipeline.finishing import Finisher
 from tilestream.pipeline.options import RunOptions
 from tilestream.pipeline.request import Request
-from tilestream.pipeline.schedule import Schedule
+from tilestream.pipeline.schedule import Schedule, array_names
 from tilestream.reading.fingerprint import fingerprint
 from tilestream.reading.gdal.handles import reading_within
 from tilestream.reading.legend import Legend
@@ -28,7 +28,7 @@ from tilestream.reading.sources import as_scene, warn_of_collar
 from tilestream.report.previews import Overlay, Previews, encode
 from tilestream.report.thumbnails import Thumbnail, scene_thumbnails, with_thumbnails
 from tilestream.steps.shared.base import Model, Step, StepResult, step_of
-from tilestream.steps.shared.inputs import Input
+from tilestream.steps.shared.clouds import hidden_share, marked_share, warn_if_much_is_hidden
 from tilestream.storage.chunks import ChunkedArray
 from tilestream.storage.completion import Record
 from tilestream.storage.folder import Folder, Lease
@@ -180,26 +180,44 @@ class Run:
         )
         found: dict[str, Any] = {}
         for wave in self.schedule.waves:
-            steps = {f"steps/{n}": self._publishing(stages[n], inputs[n], engine) for n in wave}
-            found |= engine.run_together(jobs | steps)
+            arrays = {name: engine.cache.bind(array) for name, array in self.arrays.items()}
+            for n in wave:
+                scene = inputs[n].resolve(arrays, self.legends)
+                jobs[f"steps/{n}"] = self._publishing(stages[n], scene, engine)
+                if inputs[n].cloud_marks and scene.clear:
+                    jobs[f"clouds/{n}"] = marked_share(scene.clear)
+            found |= engine.run_together(jobs)
             jobs = {}
-        findings = [found[f"steps/{n}"] for n in range(len(inputs))]
+        findings = self._with_hidden_shares(found)
         release_memory()
         previews = partial(self._previews, found.get("preview"))
         notes = {INPUTS: json.dumps(self.fingerprints).encode(), **scene_note(self.source, self.options)}
         return self.finisher.finish(findings, self.pyramids, previews, engine, notes)
 
-    def _publishing(self, stage: Step | Model, feed: Input, engine: Engine) -> Job[StepResult]:
+    def _with_hidden_shares(self, found: dict[str, Any]) -> list[StepResult]:
+        """The steps' results. One that reads an earlier array lacks the ground that is hidden in that array."""
+        results, shares = [], dict[str, float]()
+        for n, (stage, feed) in enumerate(zip(self.schedule.stages, self.schedule.inputs, strict=True)):
+            result = found[f"steps/{n}"]
+            share = max(
+                [hidden_share(found.get(f"clouds/{n}", 0.0), result.summary), *map(shares.__getitem__, feed.needs)]
+            )
+            shares |= dict.fromkeys(array_names(stage), share)
+            results.append(replace(result, summary={**result.summary, "hidden_share": share}))
+        warn_if_much_is_hidden(max(shares.values(), default=0), self.schedule.scene.name)
+        return results
+
+    def _publishing(self, stage: Step | Model, scene: Scene, engine: Engine) -> Job[StepResult]:
         """The step's job, with its published arrays sent to the store."""
-        arrays = {name: engine.cache.bind(array) for name, array in self.arrays.items()}
-        job = stage.in_pixels(feed.scene.grid).perform(feed.resolve(arrays, self.legends))
+        job = stage.in_pixels(scene.grid).perform(scene)
         outcome: Any = None
         while True:
             try:
                 task = job.send(outcome)
             except StopIteration as stop:
                 self._keep_legends(stop.value.model)
-                return replace(stop.value, model=stop.value.model.with_step(step_of(stage)))
+                model = stop.value.model.with_step(step_of(stage))
+                return replace(stop.value, model=model.fitted_on(scene) if isinstance(stage, Step) else model)
             outcome = (yield from self._publish(task, step_of(stage), engine.tiling)) if task.publish else (yield task)
 
     def _keep_legends(self, model: Model) -> None:

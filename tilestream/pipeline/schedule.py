@@ -17,6 +17,7 @@ from tilestream.reading.scene import Scene
 from tilestream.report.previews import backdrop_of, colouring_bytes, gathering_bytes, preview_grid
 from tilestream.report.thumbnails import PreviewGrid
 from tilestream.steps.shared.base import Model, Step, step_of
+from tilestream.steps.shared.clouds import CLOUDS
 from tilestream.steps.shared.inputs import Input
 from tilestream.storage.chunks import ChunkedArray, Layer
 from tilestream.storage.folder import Folder
@@ -89,7 +90,7 @@ class Schedule:
     def rasters(self) -> list[Raster]:
         """The rasters that come from outside the run, and so may be cached."""
         shown = [self.backdrop.raster] if self.backdrop else []
-        return [raster for feed in self.inputs for raster in feed.rasters] + shown
+        return [raster for feed in self.inputs for raster in (*feed.rasters, feed.cloud_marks) if raster] + shown
 
     @property
     def finder(self) -> PreviewGrid:
@@ -121,6 +122,10 @@ class Schedule:
     def _demand(self) -> Demand:
         stages = zip(self.stages, self._planned_scenes(), strict=True)
         demands = [stage.in_pixels(scene.grid).demand(scene) for stage, scene in stages]
+        demands = [
+            Demand.together([demand, Demand([CLOUDS])]) if feed.cloud_marks else demand
+            for demand, feed in zip(demands, self.inputs, strict=True)
+        ]
         return Demand.in_turn([Demand.together([demands[number] for number in wave]) for wave in self.waves])
 
     def _planned_scenes(self) -> list[Scene]:

@@ -107,7 +107,7 @@ class Scene:
             return self._calculated(str(wanted).strip())
         if not any(band.answers_to(word) for band in self.bands):
             if word in ("grey", "gray"):
-                return self._derived(arithmetic.grey(self.subset(RGB).raster), "grey")
+                return (rgb := self.subset(RGB))._averaged(arithmetic.grey(rgb.raster), "grey")
             match = _DIFFERENCE.fullmatch(word)
             if pair := match.groups() if match else INDICES.get(word):
                 both = self.subset(pair)
@@ -126,7 +126,7 @@ class Scene:
 
     def mean(self) -> Scene:
         """The mean of the bands, for a method that needs only some measure of brightness."""
-        return self if len(self.bands) == 1 else self._derived(arithmetic.mean(self.raster), "mean")
+        return self if len(self.bands) == 1 else self._averaged(arithmetic.mean(self.raster), "mean")
 
     def coloured(self) -> Scene:
         """The scene as brightness: a palette's colours rather than its indices, and a negative scale applied."""
@@ -143,7 +143,8 @@ class Scene:
         return replace(self, raster=self.raster.crop(window), grid=self.grid.crop(window), clear=clear)
 
     def where(self, mask: Raster, reason: str) -> Scene:
-        return replace(self, raster=self.raster.where(mask), masks=(*self.masks, reason))
+        clear = self.clear.where(mask) if self.clear and not reason.startswith("clouds") else self.clear
+        return replace(self, raster=self.raster.where(mask), clear=clear, masks=(*self.masks, reason))
 
     def without_clouds(self) -> Scene:
         """Where one part of a mosaic is marked as cloud or shadow, another that is clear shows through."""
@@ -174,6 +175,13 @@ class Scene:
             replace(self.bands[n], name=self.bands[n].name or f"band {n + 1}", apart=False) for n in positions
         )
         return replace(self, raster=self.raster.pick(positions), bands=bands)
+
+    def _averaged(self, raster: Raster, name: str) -> Scene:
+        """A weighted mean of bands that share a scale has that scale."""
+        first, mean = self.bands[0], self._derived(raster, name)
+        if any((band.scale, band.offset) != (first.scale, first.offset) for band in self.bands):
+            return mean
+        return replace(mean, bands=(Band(name, name, first.scale, first.offset, scale_from=first.scale_from),))
 
     def _derived(self, raster: Raster, name: str) -> Scene:
         return replace(self, raster=raster, bands=(Band(name, name),), legend=None)

@@ -280,3 +280,28 @@ def test_radar_power_with_bright_targets_gives_the_shore_of_its_decibels():
     assert (result.arrays["water"] == water(10 * np.log10(power))).mean() > 0.999
     assert (result.arrays["water"] == 1 - halves()).mean() > 0.99
     assert 0.01 < result.summaries[0]["threshold"] < 0.13
+
+
+def test_nameless_bands_are_guessed_as_water_guesses_them():
+    bands = np.stack([picture(halves(), *levels, "uint16") for levels in [(600, 700)] * 3 + [(200, 3000)] * 3])
+    with pytest.warns(ts.TilestreamWarning, match="Landsat's six"):
+        model = ts.Coast().fit(bands)
+    with pytest.warns(ts.TilestreamWarning, match="Landsat's six"):
+        np.testing.assert_array_equal(model.apply(bands)["water"], 1 - halves())
+    assert (model.role, model.surf_threshold) == ("ndwi", 0)
+
+
+@settings(max_examples=6)
+@given(seeds, tile_sizes(5, 30))
+def test_the_sharp_band_keeps_the_corners_of_a_shore_at_any_tiling(seed, tile):
+    land = np.pad(np.ones((20, 24)), 12)
+    image = np.ma.masked_array(picture(land), blobs(seed, land.shape) > 175)
+    tiled, whole = (segment(ts.Coast(), image, band_names="nir", tile=one, report=False) for one in (tile, 64))
+    assert_same(tiled, whole)
+    np.testing.assert_array_equal(whole.arrays["water"], np.where(image.mask, 255, 1 - land))
+
+
+@pytest.mark.parametrize("parameters", [{"threshold": 9, "method": "otsu"}, {"method": "mean", "strips": 3}])
+def test_an_option_that_has_no_effect_is_refused(parameters):
+    with pytest.raises(ts.TilestreamError, match="has no effect"):
+        water(picture(halves()), **parameters)

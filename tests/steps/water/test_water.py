@@ -22,13 +22,12 @@ WATERS = {
     "glacial": (0.28, 0.4, 0.36, 0.13, 0.01),
     "glinting": (0.18, 0.16, 0.135, 0.12, 0.105),
 }
+CLOUD, FOAM = (0.6, 0.58, 0.58, 0.6, 0.42), (0.42, 0.42, 0.4, 0.34, 0.07)
 LANDS = {
     "snow": (0.85, 0.83, 0.8, 0.72, 0.06),
     "snow in shadow": (0.3, 0.22, 0.18, 0.13, 0.01),
-    "cloud": (0.6, 0.58, 0.58, 0.6, 0.42),
     "a wood in a cloud's shadow": (0.066, 0.044, 0.027, 0.055, 0.02),
     "asphalt under haze": (0.12, 0.1, 0.09, 0.09, 0.095),
-    "a white roof": (0.5, 0.52, 0.52, 0.48, 0.4),
     "burnt ground": (0.04, 0.05, 0.055, 0.07, 0.12),
     "sand": (0.2, 0.3, 0.4, 0.46, 0.58),
 }
@@ -73,6 +72,8 @@ def test_any_tiling_of_spectra_gives_the_one_tile_answer(seed, tile, metres, gai
     pixels = lit((blobs(seed, (44, 52), 1 + 9 / metres) + 0.2).clip(0, 1), seed=seed) * gain
     pixels[:, blobs(seed + 1, (44, 52), 2) > 2] = np.nan
     pixels[:, 20, 20] = 0.8 * gain
+    for cover, place in ((CLOUD, np.s_[:8, :9]), (FOAM, np.s_[30:, 40:])):
+        pixels[:, *place] = np.reshape(cover, (5, 1, 1)) * gain
     step = ts.Water(pixel_size=metres, polygons=True, coastline=True)
     tiled, whole = (segment(step, pixels, band_names=NAMES, tile=one, report=False) for one in (tile, 64))
     assert_same(tiled, whole)
@@ -308,3 +309,105 @@ def test_a_citys_shadows_and_roofs_stay_dry(data):
     assert found[cover == 6].mean() > 0.98
     assert not found[:, 400:].any()
     assert not water(data / "scenes/rgbn.tif").any()
+
+
+def strips(*covers, height=64):
+    """Upright strips, each given as a cover and a width."""
+    row = np.repeat([cover for cover, _ in covers], [width for _, width in covers], axis=0).T
+    noise = np.random.default_rng(0).normal(1, 0.01, (len(row), height, row.shape[1]))
+    return (row[:, None] * noise).astype("float32")
+
+
+@pytest.mark.parametrize("step", [ts.Water(pixel_size=10, coastline=True), ts.Coast()], ids=["water", "coast"])
+def test_surf_is_water_and_the_line_lies_on_the_sand(step):
+    result = segment(step, strips((LAKE, 50), (FOAM, 12), (LANDS["sand"], 50)), band_names=NAMES, report=False)
+    np.testing.assert_array_equal(result.arrays["water"][10], np.arange(112) < 62)
+    (line,) = shapely.from_wkb(result.tables["coastline"]["geometry"])
+    assert np.abs(shapely.get_coordinates(line)[:, 0] - 62).max() < 0.3
+
+
+@pytest.mark.parametrize("snow", ["snow", "snow in shadow"])
+def test_a_snowfield_beside_a_lake_is_no_surf_at_any_tiling(snow):
+    pixels = strips((LAKE, 60), (LANDS[snow], 60))
+    found = segment(ts.Water(pixel_size=10), pixels, band_names=NAMES, band_scale=1, tile=(64, 21), report=False)
+    assert (found.arrays["water"] == (np.arange(120) < 60)).all()
+
+
+def test_a_hazy_lake_is_water_and_a_hills_shadow_is_not():
+    hazy = lit(pond(), (0.06, 0.056), (0.07, 0.2))
+    np.testing.assert_array_equal(water(hazy, ("green", "nir"), scale=1, pixel_size=10), pond())
+    shaded = strips(((0.02, 0.002), 20), ((0.004, 0.015), 20), ((0.04, 0.2), 20))
+    assert (water(shaded, ("green", "nir"), scale=1, pixel_size=30) == (np.arange(60) < 20)).all()
+
+
+def test_ponds_in_fine_imagery_are_found_by_being_dark_and_even():
+    tundra = lit(pond(), (0.017, 0.02, 0.023, 0.025), (0.043, 0.056, 0.073, 0.2))
+    np.testing.assert_array_equal(water(tundra, NAMES[:4], scale=1, pixel_size=3), pond())
+
+
+def test_unmarked_cloud_is_nodata_and_a_white_roof_is_land():
+    pixels = strips((LAKE, 24), (CLOUD, 32), (GRASS, 72))
+    pixels[:, 30:36, 110:116] = np.reshape(CLOUD, (5, 1, 1))
+    with pytest.warns(ts.TilestreamWarning, match="hides 25%"):
+        result = run(pixels, NAMES, scale=1, pixel_size=10)
+    assert (result.arrays["water"] == np.repeat([1, 255, 0], [24, 32, 72])).all()
+    assert result.summaries[0]["hidden_share"] == 0.25
+    assert not water(pixels, NAMES, scale=1, pixel_size=10, keep_clouds=True)[:, 24:].any()
+    with pytest.raises(ts.TilestreamError, match="cloud"):
+        water(strips((CLOUD, 30)), NAMES, scale=1)
+
+
+@pytest.mark.parametrize("names", [NAMES, ("vv",), ("ndwi",)])
+def test_a_coarser_height_model_rules_out_dark_slopes_at_any_tiling(tmp_path, names):
+    dark = np.tile(pond(96, 24), 2)
+    pixels = lit(dark) if len(names) > 1 else power(dark)[None] if names == ("vv",) else dark[None] - 0.5
+    scene = write_raster(tmp_path / "scene.tif", pixels.astype("float32"), descriptions=names)
+    hill = np.tile(12 * (np.arange(64) - 32).clip(0), (32, 1)).astype("int16")
+    dem = write_raster(tmp_path / "dem.tif", hill, transform=Affine(30, 0, 500_000, 0, -30, 4_100_000))
+    tiled, whole = (segment(ts.Water(dem=dem), scene, tile=tile, report=False) for tile in (37, 200))
+    assert_same(tiled, whole)
+    level = dark * (np.arange(192) < 96)
+    assert overlap(whole.arrays["water"], level) > 0.95
+    assert overlap(water(scene), level) < 0.55
+
+
+@pytest.mark.parametrize(("name", "wet", "dry", "threshold"), [("ndwi", 0.03, -0.5, 0), ("vv", -18.5, -17.5, -18)])
+def test_the_users_threshold_alone_decides(name, wet, dry, threshold):
+    lakes = np.random.default_rng(0).random((40, 40)) < 0.3
+    found = water(np.where(lakes, wet, dry), name, threshold=threshold, **{"blur": 0} if name == "vv" else {})
+    np.testing.assert_array_equal(found, lakes)
+
+
+@pytest.mark.parametrize(
+    ("name", "parameters"),
+    [
+        ("vv", {"shore": 0.5}),
+        ("vv", {"pixel_size": 10}),
+        ("vv", {"keep_clouds": True}),
+        ("vv", {"sensor": "optical", "units": "db"}),
+        ("vv", {"min_length": 100}),
+        ("ndwi", {"blur": 1}),
+        ("ndwi", {"units": "raw"}),
+    ],
+)
+def test_an_option_that_does_not_apply_is_refused(name, parameters):
+    with pytest.raises(ts.TilestreamError, match=list(parameters)[-1]):
+        water(power(pond()), name, **parameters)
+
+
+def test_zeros_from_noise_removal_are_water():
+    noise, wet = 10**-2.4, pond(128, 30)
+    speckle = np.random.default_rng(0).gamma(4.4, 1 / 4.4, wet.shape)
+    pixels = ((np.where(wet, 10**-2.9, 10**-1.6) + noise) * speckle - noise).clip(0).astype("float32")
+    assert (pixels[wet > 0] == 0).mean() > 0.3
+    found = water(pixels, "vh")
+    assert overlap(found, wet) > 0.95
+    assert found.max() == 1
+
+
+def test_the_blur_follows_the_speckle_and_not_the_texture_of_land(data):
+    with rasterio.open(data / "labelled/radar/ghana/Ghana_597288.tif") as file:
+        flat = file.read()
+    hilly = (flat + 5 * blobs(0, flat.shape[1:], 3)).astype("float32")
+    plain, textured = (ts.Water().fit(one, band_names="vv,vh").rule.sigma for one in (flat, hilly))
+    assert plain <= textured < 1.8 * plain

@@ -25,6 +25,10 @@ CALM = 0.015
 """A calm pixel differs from the next by no more than this share. Most of a sea's do, and under a third of land's."""
 WET_INDEX, DRY_INDEX = -0.15, -0.3
 """An index below the first is water. Haze and raw digital numbers can bring land down to the second."""
+SURF = 0.75
+"""In MNDWI, surf reaches this share of the way from water's mode to land's. Chosen on the beach at Narrabeen."""
+MIN_SIDE = 0.15
+"""Zero separates water from land if land's mode is beyond it by this share of the distance between the modes."""
 
 
 @dataclass(frozen=True)
@@ -38,6 +42,8 @@ class Evidence:
     """The share of the pixels that are calm."""
     dark: float
     """A value below which a whole scene must be water, where the data's scale is known."""
+    short_wave: bool = False
+    """Whether the index is MNDWI."""
 
     def settle(self, fused: float, shore: float) -> float | Cover:
         """The threshold, a share `shore` of the way from water's level to land's; or the scene's only class."""
@@ -51,8 +57,14 @@ class Evidence:
         if cover == "land" and not self.index and spread > 0.15 * abs(mode):
             # Under a few clouds or bright roofs, varied land is the darker mode.
             valleys = [one for one in valleys if one.level(0.5) < self.histogram.quantile(0.9)]
+        # Surf fills the valley of MNDWI and shifts its floor out to sea, but it keeps the sign of water.
+        if self.short_wave and (valley := next(filter(_holds_zero, valleys), None)):
+            return float(np.interp(shore, (0, 0.5, 1), (valley.below, 0, valley.above)))
         if shores := self._shores(valleys):
-            return min(shores, key=lambda one: max(one.below - fused, fused - one.above)).level(shore)
+            valley = min(shores, key=lambda one: max(one.below - fused, fused - one.above))
+            if self.short_wave:  # Haze has lifted the land's mode.
+                return valley.below + float(np.interp(shore, (0, 0.5, 1), (0, SURF, 1))) * (valley.above - valley.below)
+            return valley.level(shore)
         other = self._tail(mode, spread, cover)
         if other is None:
             return cover
@@ -94,6 +106,10 @@ class Evidence:
             return None
         far = (values - mode) / (end - mode) > 1 / 3
         return Histogram(values[far], values[far], counts[far]).quantile(0.5)
+
+
+def _holds_zero(valley: Valley) -> bool:
+    return valley.below < WET_INDEX and valley.above > MIN_SIDE * (valley.above - valley.below)
 
 
 def is_constant(histogram: Histogram) -> bool:

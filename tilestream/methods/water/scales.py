@@ -82,6 +82,6 @@ class BandHistograms(NamedTuple):
     def _balance(self) -> float:
         """Sunlit land is at most grey: no brighter in green than in near infrared. More than that is the sensor's."""
         codes = self.tints.lows.astype(np.uint32)
-        sunlit = (codes >> 6 << 21).view(np.float32) > self.nir.quantile(0.99) / 3.5
+        sunlit = (codes >> 6 << 21).view(np.float32) > self.nir.quantile(0.99) / 2.5
         counts = np.bincount(codes[sunlit] & 63, self.tints.counts[sunlit], 64).cumsum()
         return max(1.0, (int(np.searchsorted(counts, 0.9 * counts[-1])) + 0.5) / RATIOS)

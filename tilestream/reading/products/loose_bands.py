@@ -44,7 +44,7 @@ def warn_of_lost_offset(scene: Scene, reading: Reading) -> None:
         roles = {band.role: scene.raster.pick([number]) for number, band in enumerate(scene.bands)}
         if not is_too_low(roles):
             guess(
-                f"{scene.name} has Sentinel-2's bands and states no offset, so it is taken to have none. Settle it "
+                f"{scene.name} has Sentinel-2's bands and states no offset, so its values may be raised. Settle it "
                 "with --band-offset 0 or, for values raised by 1,000 as they are since 2022, with --band-offset -1000."
             )
 

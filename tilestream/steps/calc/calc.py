@@ -145,6 +145,7 @@ class CalcModel(Model):
     """There is nothing to fit, so the model is its step."""
 
     adjustable: ClassVar[frozenset[str]] = frozenset(Calc.model_fields)
+    in_stored_values: ClassVar = False
 
     step: Calc
 

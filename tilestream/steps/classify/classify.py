@@ -210,6 +210,7 @@ class ClassifyModel(Model):
     model_config = ConfigDict(allow_inf_nan=False)
 
     adjustable: ClassVar[frozenset[str]] = Model.adjustable | {"segments"}
+    in_stored_values: ClassVar = False
 
     step: Classify
     bands: list[KnownBand] = Field(min_length=1)

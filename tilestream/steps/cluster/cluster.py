@@ -212,7 +212,7 @@ class ClusterModel(Model):
         chosen = self.step.select(scene)
         if len(chosen.bands) < len(self.space.bands) and self.step.band is None:
             chosen = scene.subset(self.step.bands)  # It may have been fitted on the atmospheric bands too.
-        self.space.check(chosen)
+        self.space.check(chosen := self.as_fitted(chosen))
         return chosen
 
     def style(self, array: str) -> Style:

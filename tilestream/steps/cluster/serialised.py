@@ -84,7 +84,7 @@ class Space(BaseModel, frozen=True, allow_inf_nan=False):
                 f"The model was fitted on {_described(self.bands)}, and {scene.name} gives {_described(scene.bands)}. "
                 "Choose the same ones, in that order, with --bands."
             )
-        if any(own.calibration != (band.scale, band.offset) for own, band in pairs):
+        if any(band.scaled and own.calibration != (band.scale, band.offset) for own, band in pairs):
             warn(f"{scene.name} declares another scale or offset than the model's scene did. Stored values are used.")
 
 

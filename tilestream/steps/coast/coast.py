@@ -6,7 +6,6 @@ import math
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from functools import partial
 from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
@@ -19,28 +18,31 @@ from tilestream.engine.plan import Demand
 from tilestream.errors import TilestreamError, warn
 from tilestream.geo.ruler import Ruler
 from tilestream.messages.guesses import guess
-from tilestream.methods.blur import blur, blur_radius
 from tilestream.methods.coast import bilevel
 from tilestream.methods.coast.waterline import Cover, Evidence, is_constant
 from tilestream.methods.histogram import Histogram
 from tilestream.methods.modes import even_counts
+from tilestream.methods.water.limits import LIMITS
 from tilestream.options.measures import Area, GroundLength, Length
 from tilestream.reading.bands import RGB, Band
-from tilestream.reading.combined import Stack
 from tilestream.reading.scene import INDICES, Scene
+from tilestream.steps.coast.bands import INFRARED, choose_bands, with_mndwi
 from tilestream.steps.coast.charts import vote_charts
 from tilestream.steps.coast.indices import nameless_index, sign_threshold
+from tilestream.steps.coast.relief import Relief, relief_halo
 from tilestream.steps.coast.strips import Strips, Vote, strip_histograms, strips_pass
 from tilestream.steps.shared.base import Model, Step, StepResult
 from tilestream.steps.shared.sar import in_decibels, is_linear_radar
 from tilestream.steps.shared.statistics import Counts, no_valid_pixel
-from tilestream.steps.shared.water.mask import Surface, mask_demand, write_water_mask
+from tilestream.steps.shared.water.bands import WATER_INDICES, with_likely_roles
+from tilestream.steps.shared.water.mask import mask_demand, write_water_mask
+from tilestream.steps.shared.water.optical import stated_pixel_size
 from tilestream.steps.shared.water.sieve import WaterSieve
-from tilestream.tiling.raster import Raster
-from tilestream.tiling.window import Window
 
 SHIP_SQUARE_METRES = 100_000
 """Four times the deck of the largest ship, which leaves room for its wake and the blur."""
+SURF_PIXELS = 20
+"""The most by which MNDWI may move a shore landward, and how far it may with no CRS."""
 _BRIGHT_WATER = re.compile(r"m?ndwi|nd\s*[(:](?!\s*(nir|swir)).*")
 
 
@@ -84,6 +86,7 @@ class Coast(Step):
         serialization_alias="min_water",
         description="Smaller water becomes land. By default 100 pixels, but at most 2% of the scene.",
     )
+    keep_clouds: bool = Field(default=False, description="Also classify pixels that are marked as cloud or shadow.")
     lakes: bool = Field(default=True, description="Keep water that reaches neither the scene's edge nor nodata.")
     coastline: bool = Field(default=True, description="Write the coastline, as well as the mask.")
     min_length: GroundLength[float] = Field(
@@ -93,9 +96,8 @@ class Coast(Step):
         default=500_000, ge=16, description="A line with more is written in parts that share its id, to bound memory."
     )
 
-    @property
-    def _halo(self) -> int:
-        return blur_radius(self.blur) + 1
+    def _halo(self, scene: Scene) -> int:
+        return relief_halo(self.blur, _surf_pixels(scene))
 
     @property
     def _smooth(self) -> bool:
@@ -108,29 +110,39 @@ class Coast(Step):
     def table_names(self) -> tuple[str, ...]:
         return ("coastline",) if self.coastline else ()
 
+    @property
+    def _automatic(self) -> bool:
+        """Whether it is free to improve on the user's threshold and on the paper's procedure."""
+        return self.threshold is None and self.valley
+
     def select(self, scene: Scene) -> Scene:
+        self._check_use()
+        return self.coast_bands(scene)
+
+    def coast_bands(self, scene: Scene, role: str | None = None, surf: bool = False) -> Scene:
+        """A fitted model asks for the `role` that it was fitted on, and with `surf` for MNDWI too."""
+        scene = scene if self.keep_clouds else scene.without_clouds()
         if self.band is not None:
             return scene.single(self.band)
-        scene = scene.subset(self.bands)
-        if scene.has("ndwi") or scene.has(*INDICES["ndwi"]):
-            ndwi = scene.single("ndwi")
-            if self.threshold is not None or not scene.has(*INDICES["mndwi"]):
-                return ndwi
-            # MNDWI is read only if NDWI shows no coast, as when the water is muddy.
-            mndwi = scene.single("mndwi")
-            return replace(ndwi, raster=Stack([ndwi.raster, mndwi.raster]), bands=ndwi.bands + mndwi.bands)
-        if role := next(filter(scene.has, ("mndwi", "nir", "nir08", "swir1", "swir2")), None):
-            return scene.single(role)
-        if len(scene.bands) > 1 and not any(band.role for band in scene.bands):
-            raise TilestreamError(
-                f"{scene.name} does not say what its {len(scene.bands)} bands are. Name them, as in --band-names "
-                "blue,green,red,nir, or choose an infrared one with --band."
-            )
-        return scene.single()
+        if role is None or len(scene.bands) == 1:
+            return choose_bands(scene.subset(self.bands), self._automatic)
+        scene = scene if self.bands is None else scene.subset(self.bands)
+        scene = scene if role == "grey" else with_likely_roles(scene)
+        if len(scene.bands) == 1 or not (surf and (scene.has("mndwi") or scene.has(*INDICES["mndwi"]))):
+            return scene.single(role if len(scene.bands) > 1 else None)
+        return with_mndwi(scene.single(role), scene)
+
+    def _check_use(self) -> None:
+        if self.threshold is None and self.method == "ifpa":
+            return
+        cause = f"--method {self.method}" if self.threshold is None else "--threshold"
+        for key in ("strips", "candidates", *["method"] * (self.threshold is not None)):
+            if getattr(self, key) != Coast.model_fields[key].default:
+                raise TilestreamError(f"--{key} has no effect with {cause}. Leave one out.")
 
     def demand(self, scene: Scene) -> Demand:
-        voting = [Demand([strips_pass(self.blur, self.strips)])] * (self.threshold is None)
-        return Demand.in_turn([*voting, mask_demand(self, scene, self._halo, self._smooth)])
+        voting = [Demand([strips_pass(self.blur, self.strips)])] * (self.threshold is None) * len(scene.bands)
+        return Demand.in_turn([*voting, mask_demand(self, scene, self._halo(scene), self._smooth)])
 
     def learn(self, scene: Scene) -> Job[CoastModel]:
         first = scene.subset([1])
@@ -150,6 +162,12 @@ class Coast(Step):
             model = yield from _checked_by_sign(model, scene)
         if model.all:
             warn(f"{scene.name} shows no coast: it seems to be all {model.all}. If that is wrong, give --threshold.")
+        # A band of unknown kind may have speckle, which only the whole blur calms.
+        sharp = self._automatic and not model.all and (index or model.role in (*WATER_INDICES, *INFRARED))
+        model = model.model_copy(update={"sharp": bool(sharp and self.blur)})
+        if sharp and len(scene.bands) > 1 and model.role == first.bands[0].role and self.method == "ifpa":
+            short_wave, _ = yield from self._vote(scene.subset([2]))
+            return model.model_copy(update={"surf_threshold": short_wave.threshold})
         return model
 
     def _water_tone(self, scene: Scene) -> Literal["dark", "bright"]:
@@ -181,13 +199,14 @@ class Coast(Step):
         if isinstance(level, str):
             known["all"] = level
         else:
-            known["threshold"] = 10 ** (sign * level / 10) if "decibels" in known else sign * level
+            known["threshold"] = 10 ** (sign * level / 10) if "decibels" in known else sign * level + 0.0
         return CoastModel(**known, vote=vote), _is_index(scene, strips.whole)
 
     def _level(self, scene: Scene, strips: Strips, fused: float | None) -> float | Cover:
         """The threshold on a scale where water is dark, or the scene's only cover."""
         whole = strips.whole
-        evidence = Evidence(whole, self.blur, _is_index(scene, whole), strips.calm / whole.total, _dark(scene, whole))
+        index, calm = _is_index(scene, whole), strips.calm / whole.total
+        evidence = Evidence(whole, self.blur, index, calm, _dark(scene, whole), index and scene.has("mndwi"))
         if is_constant(whole) or (fused is not None and self.valley):
             return evidence.settle(fused or 0, self.shore)
         return getattr(bilevel, self.method)(whole) if fused is None else fused
@@ -221,6 +240,14 @@ def _checked_by_sign(model: CoastModel, indices: Scene) -> Job[CoastModel]:
     return model
 
 
+def _surf_pixels(scene: Scene) -> int:
+    """The width of surf, for a scene with MNDWI as its second band."""
+    if len(scene.bands) == 1:
+        return 0
+    metres = stated_pixel_size(scene)
+    return min(math.ceil(2 * LIMITS.broad_metres / metres), SURF_PIXELS) if metres else SURF_PIXELS
+
+
 def _is_index(scene: Scene, histogram: Histogram) -> bool:
     """Whether the band is an index on its natural scale, and not stretched for storage."""
     return scene.bands[0].role in INDICES and max(abs(histogram.quantile(share)) for share in (0.05, 0.95)) <= 1
@@ -238,9 +265,9 @@ def _dark(scene: Scene, histogram: Histogram) -> float:
 
 class CoastModel(Model):
     adjustable: ClassVar[frozenset[str]] = Model.adjustable | {
-        *("min_land", "min_area", "lakes", "coastline", "min_length", "max_vertices")
+        *("keep_clouds", "min_land", "min_area", "lakes", "coastline", "min_length", "max_vertices")
     }
-    later: ClassVar = frozenset({"decibels"})
+    later: ClassVar = frozenset({"decibels", "sharp", "surf_threshold", "keep_clouds"})
 
     step: Coast
     role: str | None
@@ -254,6 +281,10 @@ class CoastModel(Model):
     """The histogram of the blurred band."""
     decibels: bool = False
     """Whether the band is blurred in decibels, as the vote and the histogram then are. The threshold is not."""
+    sharp: bool = False
+    """Whether a less blurred band places the line."""
+    surf_threshold: float | None = Field(default=None, allow_inf_nan=False)
+    """If that band is MNDWI while NDWI finds the water, its own threshold."""
 
     @model_validator(mode="after")
     def _has_one_answer(self) -> Self:
@@ -262,11 +293,10 @@ class CoastModel(Model):
         return self
 
     def select(self, scene: Scene) -> Scene:
-        chosen = self.step.band is not None or self.step.bands is not None or len(scene.bands) == 1
-        return self.step.select(scene) if chosen or self.role is None else scene.single(self.role)
+        return self.step.coast_bands(scene, self.role, self.surf_threshold is not None)
 
     def demand(self, scene: Scene) -> Demand:
-        return mask_demand(self.step, scene, self.step._halo, self.step._smooth)
+        return mask_demand(self.step, scene, self.step._halo(scene), self.step._smooth)
 
     def style(self, array: str) -> Style:
         return Style(cycling(WATER), ("land", "water"))
@@ -282,28 +312,24 @@ class CoastModel(Model):
 
     def predict(self, scene: Scene) -> Job[StepResult]:
         step, sign = self.step, -1 if self.water == "bright" else 1
-        scene = scene.single(self.role) if len(scene.bands) > 1 else scene
+        surf = self.surf_threshold if len(scene.bands) > 1 else None
+        scene = scene.single(self.role) if len(scene.bands) > 1 and surf is None else scene
         scene = in_decibels(scene) if self.decibels else scene
         level = math.inf if self.all == "water" else -math.inf
         if self.threshold is not None:
             level = sign * self._cut(self.threshold)
         sieve = WaterSieve(*step.min_areas(scene), step.lakes)
-        relief = partial(_relief, scene.raster, step.blur, sign, level)
-        mask = yield from write_water_mask(step, scene, relief, step._halo, sieve, step._smooth)
+        relief = Relief(scene.raster, step.blur, sign, level, self.sharp, surf, _surf_pixels(scene))
+        mask = yield from write_water_mask(step, scene, relief, step._halo(scene), sieve, step._smooth)
         if not mask.share and not self.all and step.threshold is None and step.lakes and step.min_area is None:
             warn(f"No water in {scene.name} outlasts the blur and the sieve. `tilestream water` finds smaller bodies.")
         summary: dict[str, Any] = {"band": scene.bands[0].label or "1", "water": self.water, "method": step.method}
         summary |= {"threshold": self.threshold, "water_share": mask.share}
         summary |= {"min_land": sieve.min_land, "min_water": sieve.min_water}
+        summary |= {} if surf is None else {"mndwi_threshold": surf}
         if self.vote:
             summary |= {"fused": self.vote.threshold, "intervals": self.vote.intervals, "votes": self.vote.votes}
         return StepResult(self, summary, mask.tables)
 
     def _cut(self, threshold: float) -> float:
         return 10 * math.log10(threshold) if self.decibels else threshold
-
-
-def _relief(raster: Raster, sigma: float, sign: int, level: float, tile: Window) -> Surface:
-    values, valid, window = raster.around(tile, blur_radius(sigma) + 1)
-    heights = blur(values[0], valid, sigma)
-    return Surface(np.negative(heights, out=heights) if sign < 0 else heights, level, valid, window)

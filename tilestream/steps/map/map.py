@@ -112,6 +112,7 @@ class MapModel(Model):
     """There is nothing to fit, so the model is its step."""
 
     later: ClassVar = frozenset({"channels", "align", "padding"})
+    in_stored_values: ClassVar = False
 
     step: Map
 

@@ -53,6 +53,8 @@ class Mosaic(Step):
 class MosaicModel(Model):
     """There is nothing to fit, so the model is its step."""
 
+    in_stored_values: ClassVar = False
+
     step: Mosaic
     legend: Legend | None = None
 

@@ -30,6 +30,7 @@ from tilestream.reading.scene import Scene
 from tilestream.steps import STEPS, named_step, step_class
 from tilestream.steps.shared import standalone
 from tilestream.steps.shared.auxiliary import AuxiliaryInput
+from tilestream.steps.shared.calibration import StoredAs
 from tilestream.steps.shared.inputs import Input
 from tilestream.storage.chunks import Layer
 from tilestream.tiling.raster import Raster
@@ -160,8 +161,11 @@ class Model(Presented):
     """The step's parameters that may be changed when a saved model is used."""
     later: ClassVar[frozenset[str]] = frozenset()
     """Fields of the model or its step that the first release would refuse. They are saved only if they are used."""
+    in_stored_values: ClassVar[bool] = True
+    """Whether what it has learnt is in the stored values of imagery, and so holds only for the same scale."""
 
     step: Step
+    stored_as: StoredAs | None = None
 
     @accepts(standalone.FitOptions)
     def apply(self, scene: Any, *, masked: bool = False, **options: Unpack[FitKeywords]) -> Layers:
@@ -182,13 +186,21 @@ class Model(Presented):
     def with_step(self, step: Step) -> Self:
         return self.model_copy(update={"step": step})
 
+    def fitted_on(self, scene: Scene) -> Self:
+        """With a record of how that scene stores its values, so that others can be converted."""
+        wanted = self.in_stored_values and not self.step.categorical
+        return self.model_copy(update={"stored_as": StoredAs.of(scene)}) if wanted else self
+
+    def as_fitted(self, scene: Scene) -> Scene:
+        return self.stored_as.converted(scene) if self.stored_as else scene
+
     def in_pixels(self, grid: Grid) -> Self:
         return self.with_step(self.step.in_pixels(grid))
 
     def document(self) -> dict[str, Any]:
         fields = self.model_dump(mode="json", by_alias=True)
         for owner, own in ((self, fields), (self.step, fields["step"])):
-            for key in self.later & own.keys():
+            for key in (self.later | {"stored_as"}) & own.keys():
                 if own[key] == type(owner).model_fields[key].default:
                     del own[key]
         return redacted({"format_version": MODEL_VERSION, "kind": self.step.kind, **fields})
@@ -200,7 +212,10 @@ class Model(Presented):
         return f"<{type(self).__name__} of {'; '.join([repr(self.step), *found[:4]])}>"
 
     def input(self, scene: Scene, earlier: Collection[str] = ()) -> Input:
-        return Input.of(self.step, self.select, scene, earlier)
+        return Input.of(self.step, self._select_as_fitted, scene, earlier)
+
+    def _select_as_fitted(self, scene: Scene) -> Scene:
+        return self.as_fitted(self.select(scene))
 
     def select(self, scene: Scene) -> Scene:
         """The bands of a scene that match those that the model was fitted on."""

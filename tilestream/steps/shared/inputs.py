@@ -17,6 +17,7 @@ from tilestream.reading.scene import Scene
 from tilestream.reading.sources import open_onto
 from tilestream.reading.vectors.masks import split_layer
 from tilestream.steps.shared.auxiliary import AuxiliaryInput
+from tilestream.steps.shared.clouds import cloud_marks
 from tilestream.storage.folder import Folder
 from tilestream.storage.identity import stored_at
 from tilestream.storage.paths import is_remote
@@ -92,9 +93,17 @@ class Input:
         others = [scene for scene in others if scene.grid.shape == self.scene.grid.shape]  # The cache has one grid.
         return [scene.raster for scene in [self.scene] * (self.step.source is None) + others]
 
+    @property
+    def cloud_marks(self) -> Raster | None:
+        return cloud_marks(self.scene) if self.step.source is None else None
+
     def cached(self, copies: Mapping[Raster, Raster]) -> Input:
         def copy(scene: Scene) -> Scene:
-            return replace(scene, raster=copies.get(scene.raster, scene.raster))
+            return replace(
+                scene,
+                raster=copies.get(scene.raster, scene.raster),
+                clear=scene.clear and copies.get(scene.clear, scene.clear),
+            )
 
         outside, mask = {key: copy(one) for key, one in self.outside.items()}, self.outside_mask
         return replace(self, scene=copy(self.scene), outside=outside, outside_mask=mask and copy(mask))

@@ -32,7 +32,7 @@ def fit(step: Any, source: Any, given: dict[str, Any]) -> Any:
         warn_of_collar(feed.scene)
     measured = step.in_pixels(feed.scene.grid)
     with prepared(feed, measured, options) as (engine, scene):
-        return engine.run(measured.learn(scene)).with_step(step)
+        return engine.run(measured.learn(scene)).with_step(step).fitted_on(scene)
 
 
 def demand_of(feed: Input, stage: Any) -> Demand:

@@ -57,7 +57,7 @@ def no_valid_pixel(scene: Scene) -> NoValidPixel:
     if any(mask.startswith("clouds") for mask in scene.masks):
         return NoValidPixel(
             f"{scene.name} has no valid pixel: all are nodata, masked, or marked as cloud or its shadow. To judge "
-            "those too, leave out --mask-clouds, and give `water` --keep-clouds."
+            "those too, leave out --mask-clouds, and give `water` or `coast` --keep-clouds."
         )
     return NoValidPixel(
         f"{scene.name} has no valid pixel: all are nodata or masked. Check --nodata, --bbox and any mask."

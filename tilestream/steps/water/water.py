@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Annotated, Any, ClassVar, Literal
@@ -16,31 +16,42 @@ from tilestream.engine.plan import Demand
 from tilestream.errors import TilestreamError
 from tilestream.methods import sar
 from tilestream.methods.blur import blur_radius
-from tilestream.methods.water import shores
+from tilestream.methods.water.limits import LIMITS
 from tilestream.options.measures import Area, GroundLength, Length
 from tilestream.reading.bands import RADAR, describe
+from tilestream.reading.options import Mask
 from tilestream.reading.scene import Scene
+from tilestream.steps.shared.auxiliary import AuxiliaryInput
 from tilestream.steps.shared.base import Model, Step, StepResult
 from tilestream.steps.shared.regions.finder import RegionFinder
 from tilestream.steps.shared.sar import SPECKLE
 from tilestream.steps.shared.statistics import scene_histogram
+from tilestream.steps.shared.water import optical, radar
+from tilestream.steps.shared.water.bands import WATER_INDICES, Sensor, choose_bands
 from tilestream.steps.shared.water.mask import Surface, mask_demand, write_water_mask
+from tilestream.steps.shared.water.optical import Index, Optical, OpticalScene
+from tilestream.steps.shared.water.radar import Radar
 from tilestream.steps.shared.water.sieve import WaterSieve
-from tilestream.steps.water import radar
-from tilestream.steps.water.bands import WATER_INDICES, Sensor, choose_bands
-from tilestream.steps.water.optical import BAND_HISTOGRAMS, Index, Optical, is_stated
-from tilestream.steps.water.radar import Radar
+from tilestream.steps.shared.water.terrain import slopes_input
 from tilestream.tiling.raster import Raster
 from tilestream.tiling.window import Window
 
-MIN_SURE = 0.06
-"""The share of a body of water that must be certain. Connected shadows with one dark corner have less."""
+_USED_BY = {
+    "threshold": ("radar", "index"),
+    "blur": ("radar",),
+    "shore": ("optical",),
+    "pixel_size": ("optical",),
+    "units": ("optical", "radar"),
+    "keep_clouds": ("optical", "index"),
+}
+"""The options that only some kinds of band have a use for."""
 
 
 class Water(Step):
     """Find seas, lakes, rivers and floods, in optical or SAR scenes."""
 
     compared_as: ClassVar = "mask"
+    locations: ClassVar = frozenset({"dem"})
 
     sensor: Sensor = Field(
         default="auto", description="The kind of scene. auto goes by the bands' names, then speckle."
@@ -54,7 +65,11 @@ class Water(Step):
     shore: float = Field(
         default=0.65, gt=0, lt=1, description="An optical pixel on a shore is water if less than this share is land."
     )
-    threshold: float | None = Field(default=None, description="Your own threshold for SAR, in dB, or for an index.")
+    threshold: float | None = Field(
+        default=None,
+        allow_inf_nan=False,
+        description="Your own threshold for an index, or for blurred SAR in dB. It alone decides each pixel.",
+    )
     blur: Length[float | None] = Field(
         serialization_alias="sigma",
         default=None,
@@ -62,7 +77,8 @@ class Water(Step):
         le=sar.MAX_SIGMA,
         description="The sigma of the Gaussian blur for SAR. By default it suits the speckle.",
     )
-    keep_clouds: bool = Field(default=False, description="Also classify pixels that are marked as cloud or shadow.")
+    dem: Mask | None = Field(default=None, description="A height model in metres, on any grid, to rule out slopes.")
+    keep_clouds: bool = Field(default=False, description="Also classify cloud and its shadow, instead of masking it.")
     min_area: Area | None = Field(
         default=None,
         serialization_alias="min_water",
@@ -85,17 +101,26 @@ class Water(Step):
         return ("bodies",) * self.polygons + ("coastline",) * self.coastline
 
     def select(self, scene: Scene) -> Scene:
+        chosen = self.water_bands(scene)
+        self._check_use(_kind(chosen), scene.name)
+        return chosen
+
+    def water_bands(self, scene: Scene) -> Scene:
         scene = scene.subset(self.bands) if self.band is None else scene.single(self.band)
         chosen = choose_bands(scene, "radar" if self._radar_units else self.sensor)
-        self._check_use(_kind(chosen), scene.name)
         return chosen if self.keep_clouds else chosen.without_clouds()
 
+    def auxiliary(self, earlier: Collection[str]) -> Mapping[str, AuxiliaryInput]:
+        return {"slopes": slopes_input(self.dem, self.pixel_size)} if self.dem else {}
+
     def demand(self, scene: Scene) -> Demand:
-        fitting = [SPECKLE, radar.CELLS] if _kind(scene) == "radar" else [BAND_HISTOGRAMS] * (not is_stated(scene))
+        survey = [optical.BAND_HISTOGRAMS] * (self.units == "raw" or not optical.is_stated(scene))
+        fitting = [SPECKLE, radar.CELLS] if _kind(scene) == "radar" else survey
         return Demand.in_turn([Demand(fitting), self.masking(scene)])
 
     def masking(self, scene: Scene) -> Demand:
-        mask = mask_demand(self, scene, radar.CELLS.halo if _kind(scene) == "radar" else shores.reach(0.1) + 1)
+        metres = self.pixel_size or optical.stated_pixel_size(scene) or 1
+        mask = mask_demand(self, scene, radar.CELLS.halo if _kind(scene) == "radar" else optical.optical_halo(metres))
         return Demand.in_turn([mask, RegionFinder(self.max_vertices).demand(scene)]) if self.polygons else mask
 
     def learn(self, scene: Scene) -> Job[WaterModel]:
@@ -110,11 +135,17 @@ class Water(Step):
         return self.units not in ("auto", "raw")
 
     def _check_use(self, kind: str, name: str) -> None:
-        for key, kinds in {"threshold": ("radar", "index"), "blur": ("radar",)}.items():
-            if getattr(self, key) is not None and kind not in kinds:
+        for key, kinds in _USED_BY.items():
+            unused = kind not in kinds and not (key == "pixel_size" and self.dem)
+            if unused and getattr(self, key) != Water.model_fields[key].default:
                 raise TilestreamError(
-                    f"--{key} is for {' or '.join(kinds)} bands, and {name} is optical. Leave it out."
+                    f"--{key.replace('_', '-')} is for {' or '.join(kinds)} bands, and {name} is "
+                    f"{'an index' if kind == 'index' else kind}. Leave it out."
                 )
+        if self.sensor == "optical" and self._radar_units:
+            raise TilestreamError(f"--units {self.units} is for radar, and --sensor is optical. Leave one out.")
+        if self.min_length and not self.coastline:
+            raise TilestreamError("--min-length is for the coastline. Give --coastline too, or leave it out.")
 
     def _learn(self, scene: Scene, keep: bool) -> Job[tuple[WaterModel, Raster | None]]:
         rule: Optical | Index | Radar
@@ -150,9 +181,11 @@ def _are_counts(scene: Scene) -> bool:
 
 class WaterModel(Model):
     adjustable: ClassVar[frozenset[str]] = Model.adjustable | {
-        *("pixel_size", "shore", "keep_clouds", "min_area", "min_land"),
+        *("pixel_size", "shore", "keep_clouds", "dem", "min_area", "min_land"),
         *("polygons", "coastline", "min_length", "max_vertices"),
     }
+    later: ClassVar = frozenset({"dem"})
+    in_stored_values: ClassVar = False
 
     step: Water
     rule: Optical | Index | Radar = Field(discriminator="kind")
@@ -162,7 +195,7 @@ class WaterModel(Model):
     """Whether they were digital numbers with no scale of their own, so that the rule's scale was used."""
 
     def select(self, scene: Scene) -> Scene:
-        chosen = self.step.select(scene)
+        chosen = self.step.water_bands(scene)
         # A SAR threshold is valid only for the mean of the same polarisations.
         roles = [band.role for band in chosen.bands]
         unlike = len(roles) != len(self.roles) or (all([*roles, *self.roles]) and roles != self.roles)
@@ -192,18 +225,21 @@ class WaterModel(Model):
         step, rule = self.step, self.rule
         summary = rule.summary(scene) | {"bands": [band.label or "1" for band in scene.bands]}
         relief: Callable[[Window], Surface]
+        slopes, speck = scene.others["slopes"].raster if step.dem else None, 0
         if isinstance(rule, Radar):
-            relief, halo = partial(rule.relief, levels or rule.levels(scene)), blur_radius(rule.sigma) + sar.REACH
-            speck = round(20 * max(rule.sigma**2, 2))  # A few correlation areas of the blurred speckle.
+            exact, halo = step.threshold is not None, blur_radius(rule.sigma) + sar.REACH + 1
+            relief = partial(rule.relief, levels or rule.levels(scene), exact, slopes)
+            speck = 0 if exact else round(20 * max(rule.sigma**2, 2))  # A few correlation areas of the blurred speckle.
         elif isinstance(rule, Optical):
             metres = summary["pixel_size"] = step.pixel_size or rule.pixel_size(scene)
-            relief = partial(rule.relief, scene.raster, scene.bands, metres, step.shore)
-            halo, speck = shores.reach(metres), 0
+            judged = OpticalScene(scene.raster, scene.bands, metres, step.shore, step.keep_clouds, slopes)
+            relief, halo = partial(rule.relief, judged), optical.optical_halo(metres)
         else:
-            relief, halo, speck = partial(rule.relief, scene.raster, scene.bands), 0, 0
+            relief, halo = partial(rule.relief, scene.raster, scene.bands, slopes), 1
         land, water = (speck if area is None else area for area in (step.min_land, step.min_area))
-        mask = yield from write_water_mask(step, scene, relief, halo + 1, WaterSieve(land, water, True, MIN_SURE))
+        mask = yield from write_water_mask(step, scene, relief, halo, WaterSieve(land, water, True, LIMITS.sure_share))
         summary |= {"water_share": mask.share, "water_area": mask.area, "min_land": land, "min_water": water}
+        summary["hidden_share"] = mask.hidden_share
         if not step.polygons:
             return StepResult(self, summary, mask.tables)
         found, bodies = yield from RegionFinder(step.max_vertices).find(

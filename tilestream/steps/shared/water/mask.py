@@ -1,7 +1,7 @@
 """From a measure of wetness to the sieved mask and its coastline. `Coast` and `Water` differ only in the measure."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple, Protocol
 
@@ -42,6 +42,14 @@ class Surface(NamedTuple):
     window: Window
     sure: np.ndarray | None = None
     """The pixels that are certainly water, for a sieve that requires some."""
+    cloud: np.ndarray | None = None
+    """The pixels that are not valid because the rule found cloud there."""
+
+    def without(self, land: np.ndarray | None) -> "Surface":
+        """With these pixels as land."""
+        if land is None:
+            return self
+        return self._replace(heights=np.where(land, np.maximum(self.heights, self.level + 1), self.heights))
 
     @classmethod
     def dry(cls, valid: np.ndarray, window: Window) -> "Surface":
@@ -63,6 +71,8 @@ class Mask:
     """Of the valid pixels."""
     area: float
     tables: dict[str, Table]
+    hidden_share: float
+    """Of the scene's valid pixels, those in which the rule found cloud."""
 
 
 def _threshold_pass(step: Tracing, halo: int, smooth: bool) -> Pass:
@@ -88,31 +98,33 @@ def write_water_mask(
     more, all are done again in quarters.
     """
     task, work = _threshold_pass(step, halo, smooth), partial(_split, relief, scene.raster.frame, step.coastline)
-    split = yield task.doing(partial(work, smooth), max)
-    if split.summary:
+    split = yield task.doing(partial(work, smooth), np.add)
+    if split.summary[0]:
         quarters = Tiling(split.tiling.shape, Window.whole(split.tiling.tile).coarser(2).shape)
-        split = yield task.doing(partial(work, False), tiling=quarters)
+        split = yield task.doing(partial(work, False), np.add, tiling=quarters)
     ruler = Ruler(scene.grid)
     sieved = yield from sieve.publish(split.records, ruler)
     water, valid, steps = sieved.summary.tolist()
+    hidden = int(split.summary[1])
     if not valid:
-        raise no_valid_pixel(scene)
+        raise no_valid_pixel(replace(scene, masks=("clouds",)) if hidden else scene)
     mask, tables = sieved.arrays["water"], {}
     if step.coastline:
         lines = trace_coastline(split.records, mask, scene.grid, step.min_length, step.max_vertices)
         tables["coastline"] = yield from lines
-    return Mask(mask, water / valid, steps * ruler.area_step, tables)
+    return Mask(mask, water / valid, steps * ruler.area_step, tables, hidden / (hidden + valid))
 
 
 def _split(relief: Callable[[Window], Surface], frame: Window, trace: bool, wary: bool, tile: Window) -> TileResult:
-    """The summary is true if a `wary` task skipped its tile for having too many shores."""
-    heights, level, valid, window, sure = relief(tile)
+    """The summary counts the tiles that a `wary` task skipped for having too many shores, and the cloud pixels."""
+    heights, level, valid, window, sure, cloud = relief(tile)
     low = below(heights, level)
     if wary and _changes(low) + (not valid.all() and _changes(valid)) > max(low.size / 4, FEW_SHORES):
-        return TileResult(summary=True)
+        return TileResult(summary=np.array([1, 0]))
     split = Split.of(low, valid, sure, window, tile)
     segments = march(heights, valid, level, low, *squares_of(tile, frame).inside(window)) if trace else None
-    return TileResult(summary=False, record=Shores(split, split.land(tile).border(), segments))
+    hidden = 0 if cloud is None else np.count_nonzero(cloud[tile.inside(window)])
+    return TileResult(summary=np.array([0, hidden]), record=Shores(split, split.land(tile).border(), segments))
 
 
 def _changes(mask: np.ndarray) -> int:

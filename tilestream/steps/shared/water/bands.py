@@ -3,12 +3,13 @@
 import re
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 
 from tilestream.errors import TilestreamError
 from tilestream.messages.guesses import guess
+from tilestream.methods.morphology import dilate, erode
 from tilestream.methods.water.spectra import ROLES as LIGHTS
 from tilestream.reading.bands import RADAR, RGB, ROLES, describe
 from tilestream.reading.scene import Scene
@@ -19,6 +20,8 @@ Sensor = Literal["auto", "optical", "radar"]
 WATER_INDICES = ("mndwi", "ndwi")
 _NANOMETRES = dict(zip(LIGHTS, (490, 560, 660, 860, 1620), strict=True))
 _WAVELENGTH = re.compile(r"(\d+\.?\d*) ?(?:nm\b|nanomet)", re.I)
+_COLLAR = 3
+"""The radius of a square that holds only zeros in a collar, and hardly ever in speckle."""
 _MSI = list(ROLES["MSI"].values())
 _USUAL_ORDERS = {
     # The order of blue and red differs between makers, and the rule does not need them.
@@ -32,19 +35,24 @@ _USUAL_ORDERS = {
 def choose_bands(scene: Scene, sensor: Sensor) -> Scene:
     """Optical bands with their roles, or one water index, or else bands that may be SAR."""
     if sensor != "radar":
-        lit = _with_usual_roles(_with_roles_by_wavelength(scene))
+        lit = with_likely_roles(scene)
         if lit.has("green", "nir") or lit.has("green", "swir1"):
-            return _measured(_having(_without_guessed_scales(lit), [role for role in LIGHTS if lit.has(role)]))
+            return _measured(_having(lit, [role for role in LIGHTS if lit.has(role)]))
         if index := next(filter(scene.has, WATER_INDICES), None):
             return _having(scene, [index])
     if sensor != "optical":
         if polarisations := [role for role in RADAR if scene.has(role)]:
-            return _measured(_having(scene, polarisations))
+            return _without_collar(_having(scene, polarisations))
         if len(scene.bands) <= 2 and (sensor == "radar" or not any(band.role for band in scene.bands)):
-            return _measured(scene)
+            return _without_collar(scene)
         if sensor == "radar" and len(scene.bands) == 3 and scene.has(*RGB):
             return scene.single("grey")
     raise _cannot_show_water(scene, sensor)
+
+
+def with_likely_roles(scene: Scene) -> Scene:
+    """The scene with roles for nameless bands, from their wavelengths or else, as a guess, from their number."""
+    return _with_usual_roles(_with_roles_by_wavelength(scene))
 
 
 def _cannot_show_water(scene: Scene, sensor: Sensor) -> TilestreamError:
@@ -96,25 +104,30 @@ def _with_usual_roles(scene: Scene) -> Scene:
     return _as(scene, roles)
 
 
-def _without_guessed_scales(scene: Scene) -> Scene:
-    """The histograms reveal Sentinel-2's BOA offset more reliably than a file's name does."""
-    stored: dict[str, Any] = {"scale": 1.0, "offset": 0.0, "scale_from": "", "quantity": ""}
-    bands = (replace(band, **stored) if band.scale_from == "a guess" else band for band in scene.bands)
-    return replace(scene, bands=tuple(bands))
-
-
 def _measured(scene: Scene) -> Scene:
-    """Mask the pixels that are 0 in every band: an untagged black border would be taken for water.
+    """Mask the pixels that are 0 in every band: an untagged black border would be taken for water."""
+    raster = scene.raster
+    return replace(scene, raster=raster.map(_without_blanks, raster.dtype, count=raster.count))
+
+
+def _without_collar(scene: Scene) -> Scene:
+    """Mask broad areas of 0. Scattered zeros are calm water, from which the sensor's noise was subtracted.
 
     In one band of bytes, and in decibels, 0 is an ordinary value.
     """
     raster = scene.raster
     if (raster.count == 1 and raster.dtype == np.uint8) or scene.bands[0].quantity == "dB":
         return scene
-    return replace(scene, raster=raster.map(_without_blanks, raster.dtype, count=raster.count))
+    return replace(scene, raster=raster.map(_without_broad_blanks, raster.dtype, count=raster.count, halo=2 * _COLLAR))
 
 
 def _without_blanks(block: Block) -> Block:
     if block.values[0].all():
         return block
     return block._replace(valid=block.valid & block.values.any(axis=0))
+
+
+def _without_broad_blanks(block: Block) -> Block:
+    if block.values[0].all():
+        return block
+    return block._replace(valid=block.valid & ~dilate(erode(~_without_blanks(block).valid, _COLLAR), _COLLAR))

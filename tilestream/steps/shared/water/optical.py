@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from functools import partial
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from pydantic import BaseModel
@@ -15,19 +15,31 @@ from tilestream.geo.ruler import Ruler
 from tilestream.messages.guesses import guess
 from tilestream.methods.histogram import EMPTY, HISTOGRAM_BYTES
 from tilestream.methods.water import shores
+from tilestream.methods.water.limits import LIMITS
 from tilestream.methods.water.scales import BRIGHT_LAND, BandHistograms, Calibration
-from tilestream.methods.water.spectra import ROLES, read_spectra
+from tilestream.methods.water.spectra import ROLES, Imagery, read_spectra
 from tilestream.reading.arithmetic import physical_values
 from tilestream.reading.bands import Band
 from tilestream.reading.scene import Scene
 from tilestream.steps.shared.statistics import Counts, no_valid_pixel
 from tilestream.steps.shared.water.mask import Surface
+from tilestream.steps.shared.water.terrain import steep_in
 from tilestream.tiling.raster import Block, Raster
 from tilestream.tiling.window import Window
 
 _STAND_INS = {"blue": "green", "red": "green", "nir": "swir1", "swir1": "nir"}
 BAND_HISTOGRAMS = Pass("histogram", task_bytes=4 * HISTOGRAM_BYTES, summary_bytes=2 * HISTOGRAM_BYTES)
-SURE_INDEX = 0.15
+
+
+class OpticalScene(NamedTuple):
+    """What a task needs of a scene, and how it is to be judged."""
+
+    raster: Raster
+    bands: tuple[Band, ...]
+    metres: float
+    shore: float
+    keep_clouds: bool = False
+    slopes: Raster | None = None
 
 
 class Optical(BaseModel, frozen=True, allow_inf_nan=False):
@@ -63,23 +75,27 @@ class Optical(BaseModel, frozen=True, allow_inf_nan=False):
 
     def pixel_size(self, scene: Scene) -> float:
         """In metres. With no CRS, that of the sensors that most often have such bands."""
-        if scene.grid.crs:
-            return Ruler(scene.grid).pixels(1) ** -0.5
+        if stated := stated_pixel_size(scene):
+            return stated
         metres = 30 if scene.has("swir1") else 10 if self.absolute else 1
         guess(f"{scene.name} has no CRS, so its pixels are taken as {metres} m wide. Settle it with --pixel-size.")
         return metres
 
-    def relief(self, raster: Raster, bands: tuple[Band, ...], metres: float, shore: float, tile: Window) -> Surface:
-        values, valid, window = raster.around(tile, shores.reach(metres) + 1)
+    def relief(self, scene: OpticalScene, tile: Window) -> Surface:
+        values, valid, window = scene.raster.around(tile, optical_halo(scene.metres))
         if not valid.any():
             return Surface.dry(valid, window)
-        sources = np.array(_sources(bands))
-        scales, offsets = np.array([(band.scale, band.offset) for band in bands])[sources].T
+        sources = np.array(_sources(scene.bands))
+        scales, offsets = np.array([(band.scale, band.offset) for band in scene.bands])[sources].T
         gains = self.gain / np.array([self.balance] * 3 + [1, 1])
-        blacks = self.absolute or metres >= shores.FINE_METRES
-        spectra = read_spectra(values, valid, sources, scales * gains, offsets * gains + self.offset, blacks)
-        shares, sure = shores.find_water(spectra, valid, metres, shore, sources[3] != sources[4])
-        return Surface(shares, float(np.float32(shore)), valid, window, sure)
+        _, green, red, nir, swir = sources.tolist()
+        imagery = Imagery(red != green, swir != nir, self.absolute, scene.metres < LIMITS.fine_metres)
+        spectra = read_spectra(values, valid, sources, scales * gains, offsets * gains + self.offset, imagery, LIMITS)
+        steep = steep_in(scene.slopes, window)
+        heights, sure, cloud = shores.find_water(spectra, valid, steep, imagery, scene.metres, scene.shore, LIMITS)
+        if cloud is None or scene.keep_clouds:
+            return Surface(heights, float(np.float32(scene.shore)), valid, window, sure)
+        return Surface(heights, float(np.float32(scene.shore)), valid & ~cloud, window, sure, cloud)
 
     def summary(self, scene: Scene) -> dict[str, Any]:
         rule = "near and short-wave infrared" if scene.has("nir", "swir1") else "one infrared band"
@@ -104,10 +120,10 @@ class Index(BaseModel, frozen=True, allow_inf_nan=False):
     kind: Literal["index"] = "index"
     threshold: float
 
-    def relief(self, raster: Raster, bands: tuple[Band, ...], tile: Window) -> Surface:
-        block = raster.around(tile, 1)
-        heights = -physical_values(block.values, bands)[0]
-        return Surface(heights, -self.threshold, block.valid, block.window, heights < -self.threshold - SURE_INDEX)
+    def relief(self, raster: Raster, bands: tuple[Band, ...], slopes: Raster | None, tile: Window) -> Surface:
+        values, valid, window = raster.around(tile, 1)
+        surface = Surface(-physical_values(values, bands)[0], -self.threshold, valid, window)
+        return surface.without(steep_in(slopes, window))
 
     def summary(self, scene: Scene) -> dict[str, Any]:
         return {"sensor": "optical", "rule": "index", "scale": "from -1 to 1", "threshold": self.threshold}
@@ -117,8 +133,18 @@ class Index(BaseModel, frozen=True, allow_inf_nan=False):
 
 
 def is_stated(scene: Scene) -> bool:
-    """Whether a product's metadata gives the reflectance, so that no histogram pass is needed."""
-    return all(band.quantity == "reflectance" and band.scaled for band in scene.bands)
+    """Whether no histogram pass is needed: a product gives the reflectance, or a stated scale fits the dtype to it."""
+    dtype = scene.raster.dtype
+    most = np.iinfo(dtype.name).max if dtype.kind in "iu" else np.inf
+    return all(band.scaled and (band.quantity == "reflectance" or 1 <= band.scale * most < 7) for band in scene.bands)
+
+
+def stated_pixel_size(scene: Scene) -> float | None:
+    return Ruler(scene.grid).pixels(1) ** -0.5 if scene.grid.crs else None
+
+
+def optical_halo(metres: float) -> int:
+    return shores.reach(metres, LIMITS) + 1
 
 
 def _sources(bands: tuple[Band, ...]) -> list[int]:

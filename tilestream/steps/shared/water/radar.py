@@ -28,6 +28,7 @@ from tilestream.reading.scene import Scene
 from tilestream.steps.shared.sar import SPECKLE, measure_speckle_statistics
 from tilestream.steps.shared.statistics import Counts
 from tilestream.steps.shared.water.mask import Surface
+from tilestream.steps.shared.water.terrain import steep_in
 from tilestream.storage.chunks import Layer
 from tilestream.tiling.raster import Block, Raster
 from tilestream.tiling.window import Window
@@ -63,12 +64,19 @@ class Radar(BaseModel, frozen=True, allow_inf_nan=False):
             partial(self._levels, scene.bands), np.uint16, halo=blur_radius(self.sigma), spare=spare
         )
 
-    def relief(self, levels: Raster, tile: Window) -> Surface:
+    def relief(self, levels: Raster, exact: bool, slopes: Raster | None, tile: Window) -> Surface:
+        """An `exact` threshold, as the user's is, gives channels no leeway and asks for no sure pixels."""
         values, valid, window = levels.around(tile, sar.REACH + 1)
         if self.threshold <= sar.FLOOR or not valid.any():
-            return Surface.dry(valid, window)
-        heights, sure = sar.find_water(values[0], valid, self.threshold, self.sure, self.sigma)
-        return Surface(heights, 0, valid, window, sure)
+            return Surface(np.ones(valid.shape, np.float32), 0, valid, window, None if exact else np.zeros_like(valid))
+        if exact:
+            heights, sure = values[0] - np.float32((self.threshold - sar.FLOOR) * sar.STEPS), None
+        else:
+            heights, sure = sar.find_water(values[0], valid, self.threshold, self.sure, self.sigma)
+        steep = steep_in(slopes, window)
+        return Surface(heights, 0, valid, window, sure if sure is None or steep is None else sure & ~steep).without(
+            steep
+        )
 
     def summary(self, scene: Scene) -> dict[str, Any]:
         found = self.threshold > sar.FLOOR
@@ -92,6 +100,8 @@ class Radar(BaseModel, frozen=True, allow_inf_nan=False):
         values = physical_values(block.values, bands)
         if self.units != "dB" and block.values.dtype.kind != "f":
             np.maximum(values, 0.5 * bands[0].scale, out=values)  # A digital number of 0 means less than 1.
+        elif self.units != "dB":
+            values[values <= 0] = sar.NOISE_POWER if self.units == "power" else sar.NOISE_POWER**0.5
         with np.errstate(all="ignore"):
             mean = sar.band_mean(sar.decibels(values, self.units))
             mean *= self.factor
@@ -138,7 +148,7 @@ def find_threshold(rule: Radar, scene: Scene, given: float | None, keep: bool) -
         found = _levels_with_no_shore(whole.quantile(0.5), shift)
     learnt: dict[str, Any] = {"histogram": Counts.of(whole)}
     if given is not None:
-        learnt |= {"threshold": given, "sure": given - 2}
+        learnt |= {"threshold": given, "sure": given}
     elif found:
         threshold = min(found.water + min(SHORE * (found.land - found.water), MAX_RISE), HIGHEST_THRESHOLD + shift)
         threshold = _limited_to_valley(threshold, found.water, whole, rule.sigma)
