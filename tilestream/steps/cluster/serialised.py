@@ -14,31 +14,19 @@ from tilestream.errors import TilestreamError, listing, warn
 from tilestream.methods.cluster.counting import MAX_CELLS, Projection
 from tilestream.methods.cluster.hierarchy import CellMap
 from tilestream.methods.cluster.scales import BandScales
-from tilestream.reading.bands import Band, code
+from tilestream.reading.bands import Band
 from tilestream.reading.scene import Scene
+from tilestream.steps.shared.fitted_bands import KnownBand
 
 MAX_AXES = 6
 
 
-class FittedBand(BaseModel, frozen=True, allow_inf_nan=False):
-    name: str
-    role: str | None
-    calibration: tuple[float, float]
-    """The scale and offset that the file declared."""
+class FittedBand(KnownBand, frozen=True):
     low: float
     step: PositiveFloat
     """A stored value is `low` plus its level times `step`."""
     weights: list[float]
     """The PCA weights: what one level adds to a pixel's position on each axis."""
-
-    def differs_from(self, band: Band, others: Sequence[FittedBand]) -> bool:
-        """Names often come from files, so they prove a difference only if they are sensor codes, or out of order."""
-        if self.role and band.role:
-            return self.role != band.role
-        if code(self.name) and code(band.name):
-            return code(self.name) != code(band.name)
-        numbered = band.name.startswith("band ")
-        return bool(band.name) and not numbered and band.name != self.name and band.name in [one.name for one in others]
 
 
 class Space(BaseModel, frozen=True, allow_inf_nan=False):
