@@ -10,13 +10,13 @@ from typing import Self
 import numpy as np
 from pydantic import BaseModel, Field, PositiveFloat, model_validator
 
-from tilestream.errors import TilestreamError, listing, warn
+from tilestream.errors import warn
 from tilestream.methods.cluster.counting import MAX_CELLS, Projection
 from tilestream.methods.cluster.hierarchy import CellMap
 from tilestream.methods.cluster.scales import BandScales
 from tilestream.reading.bands import Band
 from tilestream.reading.scene import Scene
-from tilestream.steps.shared.fitted_bands import KnownBand
+from tilestream.steps.shared.fitted_bands import KnownBand, require_same_bands
 
 MAX_AXES = 6
 
@@ -66,19 +66,10 @@ class Space(BaseModel, frozen=True, allow_inf_nan=False):
 
     def check(self, scene: Scene) -> None:
         """Refuse a scene whose bands are not those that were fitted."""
-        pairs = list(zip(self.bands, scene.bands, strict=False))
-        if len(scene.bands) != len(self.bands) or any(own.differs_from(band, self.bands) for own, band in pairs):
-            raise TilestreamError(
-                f"The model was fitted on {_described(self.bands)}, and {scene.name} gives {_described(scene.bands)}. "
-                "Choose the same ones, in that order, with --bands."
-            )
+        require_same_bands(self.bands, scene)
+        pairs = zip(self.bands, scene.bands, strict=True)
         if any(band.scaled and own.calibration != (band.scale, band.offset) for own, band in pairs):
             warn(f"{scene.name} declares another scale or offset than the model's scene did. Stored values are used.")
-
-
-def _described(bands: Sequence[Band | FittedBand]) -> str:
-    names = [band.role or band.name for band in bands]
-    return f"{len(bands)} band{'s' * (len(bands) > 1)}" + (f" ({listing(names)})" if all(names) else "")
 
 
 class PackedCellMap(BaseModel, frozen=True):
