@@ -87,7 +87,7 @@ print(boto3.Session.__name__)
 
 def test_a_run_prints_the_path_that_gdal_opens_and_its_progress_on_stderr(scene, out):
     result = command("threshold", scene, "-o", out, "--classes", 3)
-    assert f"{out}/classes" in result.stdout
+    assert str(out / "classes") in result.stdout
     assert "histogram: 1/1 tiles" in result.stderr
     assert command("threshold", scene, "-o", out, "--overwrite", "--quiet").output == ""
 

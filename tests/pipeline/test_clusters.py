@@ -71,7 +71,7 @@ def test_segments_and_zones_give_the_threads_result(address, harbour):
 
 def test_workers_killed_in_a_pass_a_join_and_a_table_change_nothing(client, harbour, on_threads, out, tmp_path):
     """Each is started again, so workers also join in mid-run."""
-    stages = {"pass": "seams .*/steps/", "join": "joining", "table": "/encoded/"}
+    stages = {"pass": r"seams .*\Wsteps\W", "join": "joining", "table": r"\Wencoded\W"}
 
     class Killer(distributed.WorkerPlugin):
         name = "killer"
