@@ -295,3 +295,10 @@ def test_no_value_is_lost_to_nodata(tmp_path, out, values, gap, dtype, nodata):
     result = ts.Pipeline([ts.Mosaic()]).run(files, out)["mosaic"]
     assert (result.dtype, result.rio.nodata) == (dtype, nodata)
     assert result.values[0, 0].tolist() == [values[0]] * 4 + [nodata] * gap + [values[1]] * 4
+
+
+def test_metres_taken_for_degrees_are_refused(tmp_path):
+    file = write_raster(tmp_path / "a.tif", speckle((40, 40)), **UTM)
+    with pytest.raises(ts.TilestreamError, match="For metres, write 10m"):
+        mosaic(file, crs="EPSG:4326", resolution=10)
+    assert mosaic(file, crs="EPSG:4326", resolution="10m").arrays["mosaic"].size > 1000

@@ -36,7 +36,13 @@ def output_grid(grids: Sequence[Grid], crs: str | None = None, resolution: Seque
     windows = [base.locate(grid) or base.cover(grid.bounds, grid.crs) for grid in grids]
     if not all(window.pixels for window in windows):
         raise TilestreamError(f"A scene lies outside what {base.crs_name} can show. Choose another --crs.")
-    return base.crop(Window.around(windows))
+    extent = Window.around(windows)
+    if resolution and target and target.is_geographic and min(size) >= 1 and max(extent.shape) <= 2:
+        raise TilestreamError(
+            f"In {base.crs_name} a bare --resolution is in degrees, and one such pixel is as large as the scene. "
+            f"For metres, write {size[0]:g}m."
+        )
+    return base.crop(extent)
 
 
 def _finest(grids: Sequence[Grid]) -> Grid:
