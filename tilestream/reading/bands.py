@@ -67,6 +67,8 @@ class Band:
     nodata: float | None = None
     apart: bool = False
     """A quality, thermal or panchromatic band, used only when it is asked for."""
+    apart_by_name: bool = field(default=False, repr=False, compare=False)
+    """Only its name suggests that, so to leave it out is a guess."""
     quantity: str = field(default="", repr=False, compare=False)
     """What the physical value is known to be: "reflectance" or, for SAR, "power", "amplitude" or "dB"."""
     role_from: str = field(default="", repr=False, compare=False)
@@ -132,7 +134,10 @@ def with_quality_apart(bands: Sequence[Band]) -> tuple[Band, ...]:
     """Among bands with known roles, set apart those that only describe them."""
     apart = [not band.role and is_quality(band.name) for band in bands]
     known = any(band.role for band in bands)
-    return tuple(replace(band, apart=True) if known and one else band for band, one in zip(bands, apart, strict=True))
+    return tuple(
+        replace(band, apart=True, apart_by_name=True) if known and one else band
+        for band, one in zip(bands, apart, strict=True)
+    )
 
 
 def _words(name: str) -> list[str]:

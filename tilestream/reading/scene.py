@@ -78,6 +78,8 @@ class Scene:
         if wanted is not None:
             return self._pick([find(self.bands, one, self.name) for one in wanted])
         main = self.main()
+        if named := listing(band.name for band in self.bands if band.apart and band.apart_by_name):
+            guess(f"Left out of {self.name}, as their names are not those of ground bands: {named}. Use --bands.")
         if self._empty:
             names = listing(main.bands[n].name or f"band {n + 1}" for n in self._empty)
             guess(f"Left out of {self.name}, as no data was found in them: {names}. Choose the bands with --bands.")

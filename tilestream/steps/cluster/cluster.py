@@ -212,6 +212,8 @@ class ClusterModel(Model):
         chosen = self.step.select(scene)
         if len(chosen.bands) < len(self.space.bands) and self.step.band is None:
             chosen = scene.subset(self.step.bands)  # It may have been fitted on the atmospheric bands too.
+        if len(chosen.bands) < len(self.space.bands) == len(scene.bands) and not (self.step.band or self.step.bands):
+            chosen = scene.subset(range(1, len(scene.bands) + 1))  # And on a stack's quality bands.
         self.space.check(chosen := self.as_fitted(chosen))
         return chosen
 
