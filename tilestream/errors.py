@@ -29,6 +29,7 @@ SWITCHES = frozenset(
         "mask_clouds",
         "keep_clouds",
         "polygons",
+        "coastline",
         "points",
         "by_date",
         "crop",
