@@ -67,14 +67,14 @@ class Band:
     nodata: float | None = None
     apart: bool = False
     """A quality, thermal or panchromatic band, used only when it is asked for."""
-    apart_by_name: bool = field(default=False, repr=False, compare=False)
-    """Only its name suggests that, so to leave it out is a guess."""
     quantity: str = field(default="", repr=False, compare=False)
     """What the physical value is known to be: "reflectance" or, for SAR, "power", "amplitude" or "dB"."""
     role_from: str = field(default="", repr=False, compare=False)
     scale_from: str = field(default="", repr=False, compare=False)
     nodata_from: str = field(default="", repr=False, compare=False)
     """These three say where each fact came from, such as "MTL.txt". They are empty where nothing states it."""
+    apart_by_name: bool = field(default=False, repr=False, compare=False)
+    """It is `apart` for its name alone, so to leave it out is a guess."""
 
     @property
     def scaled(self) -> bool:
