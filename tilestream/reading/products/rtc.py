@@ -5,6 +5,7 @@ Radar shadow is as dark as water and layover mixes several places, so both count
 
 import re
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
@@ -28,12 +29,9 @@ def find(delivery: Delivery) -> Iterator[Product]:
             facts, paths = files[0].parts.groupdict(), {file.parts["layer"].lower(): file.path for file in files}
             unit = _UNITS[facts.get("unit", "p").lower()]
             fill = 0 if maker == "HyP3" and unit != "dB" else None
-            known = {"role_from": "its file's name", "nodata_from": SPECIFIED * (fill is not None)}
-            members = [
-                Member(paths[role], Band(role.upper(), role, 1.0, 0.0, fill, False, unit, **known))
-                for role in RADAR
-                if role in paths
-            ]
+            stated = SPECIFIED * (fill is not None)
+            band = partial(Band, nodata=fill, quantity=unit, role_from="its file's name", nodata_from=stated)
+            members = [Member(paths[role], band(role.upper(), role)) for role in RADAR if role in paths]
             quality = Quality(paths[mask], mask, decode) if mask in paths else None
             overpass = f"{facts['day']} {maker}"
             yield Product(facts["product"], f"{maker} RTC", members, list(paths.values()), quality, overpass=overpass)
